@@ -1,0 +1,53 @@
+"""The three backends, behind one interface: `Backend`."""
+
+import warnings
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import torch
+
+from .. import _checks
+from .base import Backend, Quadratic
+
+__all__ = ["Backend", "Quadratic", "select_backend"]
+BACKENDS = ("auto", "numba", "triton", "torch")
+
+
+def select_backend(name: Any, device: torch.device) -> Backend:
+    """The backend that `name` asks for, checked against the device. Its compiler is imported only now."""
+    _checks.choice("backend", name, BACKENDS)
+    if name == "auto":
+        if device.type == "cuda" and find_spec("triton"):
+            return _triton(fall_back=True)
+        name = "numba" if device.type == "cpu" else "torch"
+    if name == "torch":
+        return Backend()
+    if name == "numba":
+        if device.type != "cpu":
+            raise ValueError(f"backend='numba' runs on the CPU, but the device is {device}; use backend='auto'")
+        from .cpu.backend import NumbaBackend
+
+        return NumbaBackend()
+    if not find_spec("triton"):
+        raise ValueError("backend='triton' needs the triton package; install it, or use backend='torch'")
+    from .gpu.backend import interpreting
+
+    if device.type != "cuda" and not (device.type == "cpu" and interpreting()):
+        raise ValueError(
+            f"backend='triton' needs a CUDA or ROCm device, but the device is {device}; use backend='auto', "
+            "or set TRITON_INTERPRET=1 before the first import of triton to test on the CPU"
+        )
+    return _triton(fall_back=False)
+
+
+@cache
+def _triton(fall_back: bool) -> Backend:
+    try:
+        from .gpu.backend import TritonBackend
+    except Exception as error:
+        if not fall_back:
+            raise
+        warnings.warn(f"Triton failed to load ({error}); using backend='torch'", RuntimeWarning, stacklevel=2)
+        return Backend()
+    return TritonBackend(fall_back)

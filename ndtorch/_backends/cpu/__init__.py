@@ -1,0 +1,1 @@
+"""The numba backend: exact kernels for the CPU."""

@@ -1,0 +1,75 @@
+"""All ND-HALS sweeps of one factor in one launch, for a chain or an unordered mode."""
+
+import triton
+import triton.language as tl
+
+from .pava import open_blocks, pool_levels, replay_clamps
+
+
+@triton.jit(do_not_specialize=["total", "rank", "size", "depth", "chunks", "sweeps"])
+def sweep_kernel(
+    factor: tl.tensor,
+    gradient: tl.tensor,
+    curvature: tl.tensor,
+    solved: tl.tensor,
+    scratch: tl.tensor,
+    length: tl.tensor,
+    total: tl.int64,
+    rank: tl.int32,
+    size: tl.int64,
+    depth: tl.int32,
+    chunks: tl.int64,
+    sweeps: tl.int32,
+    SIGN: tl.constexpr,
+    PER_ROW: tl.constexpr,
+    LEAST: tl.constexpr,
+    BLOCK: tl.constexpr,
+) -> None:
+    """`Backend.sweep`. `solved` starts as a copy of `factor`; both are (restarts, rank, size).
+
+    SIGN is 1 or -1 for a rising or falling chain, and 0 for no order. A program takes 2**depth rows of one
+    restart: all of them for a chain, and one of `chunks` chunks otherwise.
+    """
+    program = tl.program_id(0).to(tl.int64)
+    restart, width = program // chunks, tl.full((), 1, tl.int64) << depth
+    first_row, base = program % chunks * width, program * width
+    origin, pairs = restart * rank * size, rank.to(tl.int64) * (rank + 1) // 2
+    least = tl.full((BLOCK,), LEAST, factor.dtype.element_ty)
+    for turn in range(sweeps * rank):
+        r = turn % rank
+        offset = tl.full((), 0, tl.int64)
+        while offset < width:
+            lanes = offset + tl.arange(0, BLOCK).to(tl.int64)
+            row = first_row + lanes
+            real = (row < size) & (lanes < width)
+            slope, weight = tl.load(gradient + origin + r * size + row, real, 0.0), least
+            for s in range(rank):
+                if PER_ROW:
+                    high, low = tl.maximum(r, s), tl.minimum(r, s)
+                    pair = tl.where(high == low, low, rank + high * (high - 1) // 2 + low)
+                    entry = tl.load(curvature + (restart * pairs + pair) * size + row, real, 1.0)
+                else:
+                    entry = tl.load(curvature + (restart * rank + r) * rank + s + 0 * row, real, 1.0)
+                at = origin + s * size + row
+                slope += entry * (tl.load(solved + at, real, 0.0) - tl.load(factor + at, real, 0.0))
+                weight = tl.where(r == s, tl.maximum(entry, least), weight)
+            target = tl.load(solved + origin + r * size + row, real, 0.0) - slope / weight
+            if SIGN == 0:
+                # Threads that hold copies of a lane must all have read the column before one overwrites it.
+                tl.debug_barrier()
+                tl.store(solved + origin + r * size + row, tl.where(target < 0, 0.0, target), real)
+            else:
+                value = tl.where(real, SIGN * target, float("inf"))
+                open_blocks(scratch, length, total, base + lanes, value, weight, lanes < width)
+            offset += BLOCK
+        if SIGN != 0:
+            pool_levels(scratch, length, total, base, base + width, 0, depth, BLOCK)
+            offset = tl.full((), 0, tl.int64)
+            while offset < size:
+                row = offset + tl.arange(0, BLOCK).to(tl.int64)
+                fitted = SIGN * replay_clamps(scratch, total, base + row, depth, row < size)
+                tl.store(solved + origin + r * size + row, tl.where(fitted <= 0, 0.0, fitted), row < size)
+                offset += BLOCK
+        # The next column reads this one and reuses the scratch. Only this program touches these rows and
+        # that scratch, so a barrier within the program is enough.
+        tl.debug_barrier()

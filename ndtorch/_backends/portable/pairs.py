@@ -1,0 +1,30 @@
+"""Symmetric rank x rank matrices, packed: the diagonal first, then (1, 0), (2, 0), (2, 1), (3, 0), ..."""
+
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+
+def count(rank: int) -> int:
+    return rank * (rank + 1) // 2
+
+
+@lru_cache(maxsize=64)
+def _ends(rank: int, device: torch.device) -> Tensor:
+    diagonal = torch.arange(rank, device="cpu").expand(2, rank)
+    return torch.cat([diagonal, torch.tril_indices(rank, rank, -1, device="cpu")], 1).to(device)
+
+
+@lru_cache(maxsize=64)
+def slots(rank: int, device: torch.device) -> Tensor:
+    """(rank, rank): where each entry of the matrix is packed."""
+    index = torch.arange(rank, device="cpu")
+    high, low = torch.maximum(index, index[:, None]), torch.minimum(index, index[:, None])
+    return torch.where(high == low, low, rank + high * (high - 1) // 2 + low).to(device)
+
+
+def products(factor: Tensor) -> Tensor:
+    """(restarts, rank, size) to (restarts, pairs, size): each row's outer product with itself."""
+    first, second = _ends(factor.shape[1], factor.device)
+    return factor.index_select(1, first).mul_(factor.index_select(1, second))

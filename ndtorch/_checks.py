@@ -1,0 +1,63 @@
+"""Checks of scalar arguments, and the package's warning."""
+
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+
+class ConvergenceWarning(UserWarning):
+    """An iteration ended at its limit, short of its tolerance."""
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, numbers.Integral) and not isinstance(value, bool)
+
+
+def is_real(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def integer(name: str, value: Any, least: int) -> int:
+    if not is_integer(value):
+        raise TypeError(f"{name} must be an integer, but got {value!r}")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but got {value}")
+    return int(value)
+
+
+def nonnegative(name: str, value: Any) -> float:
+    if not is_real(value):
+        raise TypeError(f"{name} must be a real number, but got {value!r}")
+    if not 0 <= value < math.inf:
+        raise ValueError(f"{name} must be finite and nonnegative, but got {value}")
+    return float(value)
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        error = ValueError if isinstance(value, str) else TypeError
+        raise error(f"{name} must be one of {listing(options, len(options))}, but got {value!r}")
+    return value
+
+
+def mode_index(name: str, mode: Any, names: Sequence[Any]) -> int:
+    """The position of a mode given by index or name. `names` holds None for a mode without one."""
+    if is_integer(mode):
+        if not -len(names) <= mode < len(names):
+            raise ValueError(f"{name} refers to mode {mode}, but the tensor has {len(names)} modes")
+        return int(mode) % len(names)
+    if not isinstance(mode, str):
+        raise TypeError(f"{name} takes a mode's index or name, but got {mode!r}")
+    if mode not in names:
+        known = [each for each in names if each is not None]
+        remedy = f"the modes are named {listing(known)}" if known else "the modes have no names; use an index"
+        raise ValueError(f"{name} refers to mode {mode!r}, but {remedy}")
+    return list(names).index(mode)
+
+
+def listing(items: Iterable[Any], most: int = 6) -> str:
+    """Items for a message, cut short after `most`."""
+    items = list(items)
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(map(repr, items[:most])) + rest

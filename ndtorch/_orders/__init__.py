@@ -1,0 +1,1 @@
+"""Partial orders, and the plans that the projection kernels read."""
