@@ -79,6 +79,20 @@ class Plan:
             return np.concatenate([lower, upper, offsets, np.concatenate([upper, lower])[arcs], arcs % len(lower)])
         return np.empty(0, dtype=np.int64) if self.path is None else self.path
 
+    def violation(self, columns: Array) -> str | None:
+        """Why the (size, count) array is not in the cone, if it is not."""
+        if (columns < 0).any():
+            row, column = np.argwhere(columns < 0)[0]
+            return f"column {column} is negative in row {row}"
+        steps = columns[self.edges[1]] - columns[self.edges[0]]
+        unimodal = self.kind == "unimodal"
+        broken = (np.cumsum(steps < 0, 0) > 0) & (steps > 0) if unimodal else steps < 0
+        if not broken.any():
+            return None
+        edge, column = np.argwhere(broken)[0]
+        lower, upper = self.edges[:, edge]
+        return f"column {column} {'rises again' if unimodal else 'falls'} from row {lower} to row {upper}"
+
     def cover(self, device: torch.device) -> Cover:
         """The cover of the edges by chains and stars, kept on `device`."""
         if device not in self._covers:

@@ -1,0 +1,1 @@
+"""Checking and converting the arguments of `factorize`, once."""

@@ -1,0 +1,100 @@
+"""What every operand offers. Factors are lists of (restarts, rank, size) tensors, in the operand's units."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .._backends import Backend, Quadratic
+from .._losses import Loss
+from .survey import Survey
+
+Factors = Sequence[Tensor]
+NameCell = Callable[[Sequence[int]], str]
+
+
+class Operand(ABC):
+    """Data divided by `unit`, with weights divided by the heaviest, so that everything is of order one."""
+
+    survey: Survey
+    unit: float
+
+    def __init__(
+        self, shape: tuple[int, ...], backend: Backend, device: torch.device, dtype: torch.dtype, budget: int
+    ) -> None:
+        self.shape, self.backend, self.device, self.dtype, self.budget = shape, backend, device, dtype, budget
+        self._grams: dict[int, tuple[Tensor, Tensor]] = {}
+
+    @abstractmethod
+    def inspect(self, loss: Loss, name_cell: NameCell) -> Survey:
+        """Check the cells, and measure them."""
+
+    def adopt(self, survey: Survey, unit: float) -> None:
+        """Fix the units. `unit` is a power of two, so dividing by it is exact."""
+        self.survey, self.unit = survey, unit
+
+    @abstractmethod
+    def checksum(self) -> list[int]: ...
+
+    @abstractmethod
+    def loss(self, loss: Loss, factors: Factors) -> Tensor:
+        """Each restart's loss, computed in the dtype of `factors`."""
+
+    @abstractmethod
+    def mttkrp(self, factors: Factors, mode: int) -> Tensor:
+        """For complete data, and not yet divided by `unit`."""
+
+    @abstractmethod
+    def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
+        """The MTTKRPs of `loss.terms`. The curvature is contracted with the pairs of each row instead."""
+
+    def quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
+        """The loss's quadratic model in one factor. For the Gaussian loss it is exact."""
+        if loss.beta != 2 or not self.survey.complete:
+            return Quadratic(*self.contract_terms(loss, factors, mode, False), per_row=True)
+        gram = self.gram(factors, mode)
+        return Quadratic(self.mttkrp(factors, mode).baddbmm_(gram, factors[mode], beta=-1 / self.unit), gram, False)
+
+    def majorant(self, loss: Loss, factors: Factors, mode: int) -> tuple[Tensor, Tensor]:
+        """The numerator and denominator of a multiplicative update."""
+        if loss.beta != 2 or not self.survey.complete:
+            return self.contract_terms(loss, factors, mode, True)
+        return self.mttkrp(factors, mode) / self.unit, torch.bmm(self.gram(factors, mode), factors[mode])
+
+    def gram(self, factors: Factors, skip: int) -> Tensor:
+        """The elementwise product of the other modes' Gram matrices.
+
+        Solvers replace a factor rather than change it, so a matrix is reused while its factor is the same object.
+        """
+        grams = []
+        for mode, factor in enumerate(factors):
+            if mode != skip:
+                if mode not in self._grams or self._grams[mode][0] is not factor:
+                    self._grams[mode] = factor, torch.bmm(factor, factor.mT)
+                grams.append(self._grams[mode][1])
+        if not grams:
+            restarts, rank, _ = factors[0].shape
+            return factors[0].new_ones((restarts, rank, rank))
+        return functools.reduce(torch.mul, grams)
+
+    def tile_limits(self, loss: Loss) -> tuple[int, int]:
+        """Elements that a tile's temporaries may hold, and how many of them each cell of a restart needs."""
+        per_cell = 3 if self.backend.name != "torch" and loss.beta is not None else 16
+        elements = self.budget // 3 // 8
+        # On the CPU, a tile that stays in cache is faster than a larger one.
+        return min(elements, per_cell << (19 if self.device.type == "cpu" else 26)), per_cell
+
+
+def khatri_rao(factors: Factors, like: Tensor, out: Tensor | None = None) -> Tensor:
+    """(restarts, width, product of sizes), row-major. `like` gives the leading shape if there are no factors."""
+    if not factors:
+        return like.new_ones((*like.shape[:2], 1))
+    if len(factors) == 1:
+        return factors[0]
+    leading, last = khatri_rao(factors[:-1], like), factors[-1]
+    shape = (*leading.shape, last.shape[-1])
+    out = None if out is None else out[: math.prod(shape)].view(shape)
+    return torch.mul(leading.unsqueeze(-1), last.unsqueeze(-2), out=out).flatten(2)

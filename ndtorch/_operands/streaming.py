@@ -1,0 +1,53 @@
+"""Bringing slabs to the device, one after another."""
+
+from collections.abc import Iterable, Iterator
+
+import torch
+from torch import Tensor
+
+from .cells import Box, DenseCells
+
+Parts = list[Tensor | None]
+
+
+def to_device(parts: Parts, device: torch.device) -> Parts:
+    """float64 is narrowed on the way to MPS, which lacks it."""
+
+    def move(part: Tensor) -> Tensor:
+        return (part.float() if device.type == "mps" and part.dtype == torch.float64 else part).to(device)
+
+    return [None if part is None else move(part) for part in parts]
+
+
+def stream(cells: DenseCells, slabs: Iterable[Box], device: torch.device) -> Iterator[tuple[Box, Parts]]:
+    if device.type == "cuda":
+        yield from _overlapped(cells, slabs, device)
+    else:
+        yield from ((slab, to_device(cells.read(slab), device)) for slab in slabs)
+
+
+def _overlapped(cells: DenseCells, slabs: Iterable[Box], device: torch.device) -> Iterator[tuple[Box, Parts]]:
+    """Copy each slab through pinned memory on a side stream, while the device works on the one before.
+
+    Queueing work does not block, so the host waits until the slab before last has been used. That keeps two
+    slabs alive, and the device busy.
+    """
+    compute, copy = torch.cuda.current_stream(device), torch.cuda.Stream(device)
+    in_use: list[torch.cuda.Event] = []
+
+    def upload(part: Tensor) -> Tensor:
+        if part.is_cuda:
+            return part.to(device)
+        pinned = torch.empty(part.shape, dtype=part.dtype, device="cpu", pin_memory=True).copy_(part)
+        with torch.cuda.stream(copy):
+            moved = pinned.to(device, non_blocking=True)
+        moved.record_stream(compute)
+        return moved
+
+    for slab in slabs:
+        if len(in_use) == 2:
+            in_use.pop(0).synchronize()
+        parts = [None if part is None else upload(part) for part in cells.read(slab)]
+        compute.wait_stream(copy)
+        yield slab, parts
+        in_use.append(compute.record_event())

@@ -1,0 +1,1 @@
+"""One loop over batched restarts, and one small file per update rule."""

@@ -1,0 +1,134 @@
+"""One iteration of every restart, and the upkeep between iterations. Nothing here waits for a device.
+
+An iteration updates each free factor and extrapolates it (Ang et al., arXiv:2001.04321), always to a feasible
+point. A restart keeps the result only if its objective did not rise. Otherwise it drops its momentum, or, if
+it had none, backtracks.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from . import hals, mu, pg
+from .problem import Problem
+from .state import Batch
+
+Rule = Callable[[Problem, Batch, list[Tensor], int], tuple[Tensor, Tensor, Tensor | None]]
+RULES: dict[str, Rule] = {"hals": hals.update, "pg": pg.update, "mu": mu.update}
+
+PERIOD = 5  # iterations between rounds of upkeep, and calm iterations in a row that end a restart
+_MOST_REVIVALS = 10
+
+
+def new_batch(problem: Problem, ids: range, factors: list[Tensor], spare: list[Tensor], objective: Tensor) -> Batch:
+    duals = [problem.backend.new_duals(plan, factor) for plan, factor in zip(problem.plans, factors, strict=True)]
+    zero, count = torch.zeros_like(objective), torch.zeros_like(objective, dtype=torch.int64)
+    return Batch(
+        torch.arange(ids.start, ids.stop, device=objective.device),
+        *(factors, factors, spare, duals),
+        objective=objective,
+        anchor=objective,
+        momentum=zero,
+        pace=zero + 0.5,
+        ceiling=zero + 1,
+        step=zero + 1,
+        calm=count,
+        revivals=count,
+        n_iter=count,
+        done=torch.full_like(objective, not problem.free_modes, dtype=torch.bool),
+    )
+
+
+def iterate(problem: Problem, rule: Rule, batch: Batch, tol: float) -> tuple[Batch, Tensor]:
+    """The next state, and each restart's change in loss. A restart that is done stays as it is."""
+    trial, solved, changes = list(batch.factors), list(batch.solved), []
+    for mode in problem.free_modes:
+        trial[mode], solved[mode], known = rule(problem, batch, trial, mode)
+        if known is not None:
+            changes.append(known)
+    if changes:
+        change = sum(changes[1:], changes[0]).to(batch.objective.dtype)
+        objective = batch.objective + change
+    else:
+        objective = problem.objective(trial)
+        change = objective - batch.objective
+
+    running = ~batch.done
+    accepted, pushed = (change <= 0) & (objective > -torch.inf) & running, batch.momentum > 0
+    factors = trial
+    if not (problem.backend.on_host and accepted.all()):
+        keep = accepted[:, None, None]
+        factors = [new if new is old else torch.where(keep, new, old) for new, old in zip(trial, batch.factors, strict=True)]
+    objective = torch.where(accepted, objective, batch.objective)
+    loss_change = torch.where(accepted, change, 0.0)
+    if problem.penalties:
+        loss_change += problem.penalty(batch.factors) - problem.penalty(factors)
+
+    overshot = pushed & ~accepted
+    pace = torch.where(overshot, batch.pace / 1.5, torch.minimum(batch.pace * 1.05, batch.ceiling))
+    ceiling = torch.where(overshot, batch.pace, (batch.ceiling * 1.01).clamp_max(1))
+    step = torch.where(accepted, (batch.step * 2).clamp_max(1), torch.where(pushed, batch.step, batch.step / 4))
+    calm, done = batch.calm, batch.done
+    if tol:
+        # A loss of a billionth of the data's magnitude counts as an exact fit, and rounding sets a floor too.
+        rounding = 4 * torch.finfo(problem.operand.dtype).eps ** 2
+        allowance = (objective.abs() * tol + (tol * 1e-9 + rounding) * problem.magnitude) * batch.step
+        calm = torch.where(change.abs() <= allowance, calm + 1, torch.where(accepted, 0, calm))
+        done = done | (calm >= PERIOD) | (step < 1e-12)
+    return dataclasses.replace(
+        batch,
+        factors=factors,
+        solved=solved,
+        objective=objective,
+        momentum=pace * accepted,
+        pace=pace,
+        ceiling=ceiling,
+        step=step.clamp_min(1e-13),
+        calm=calm,
+        n_iter=batch.n_iter + running,
+        done=done,
+    ), loss_change
+
+
+def tend(problem: Problem, batch: Batch, iteration: int) -> Batch:
+    """Revive dead components, and even out scale between modes. Neither changes the model.
+
+    A component with a zero column gives its other columns no gradient. They are replaced by random ones, from
+    which the next update of the zero column can grow again. With penalties, zeros and scales are left alone.
+    """
+    modes = problem.free_modes
+    if problem.penalties or len(modes) < 2:
+        return batch
+    peaks = torch.stack([batch.factors[mode].amax(-1, keepdim=True) for mode in modes])  # (modes, restarts, rank, 1)
+    exponents = peaks.log2()
+    shifts = (exponents.mean(0) - exponents).round()
+    if problem.backend.on_host and shifts.abs().max() <= 8:  # a zero peak gives NaN, which fails this
+        return batch
+    running = ~batch.done[:, None, None]
+    dead = (peaks.amin(0) == 0) & running & (batch.revivals < _MOST_REVIVALS)[:, None, None]
+    shifts = torch.where((shifts.abs().amax(0) > 8) & (peaks.amin(0) > 0) & running, shifts, 0.0)
+    shifts[0] -= shifts.sum(0)
+    factors, solved, duals = list(batch.factors), list(batch.solved), list(batch.duals)
+    for position, (mode, scale) in enumerate(zip(modes, shifts.exp2(), strict=True)):
+        fresh = batch.spare[mode].roll(iteration // PERIOD * position, 1) * (position > 0)
+        factors[mode] = torch.where(dead, fresh, factors[mode] * scale)
+        solved[mode] = torch.where(dead, fresh, solved[mode] * scale)
+        duals[mode] = duals[mode] * (~dead / scale)
+    revived = dead.flatten(1).any(1)
+    return dataclasses.replace(
+        batch, factors=factors, solved=solved, duals=duals, calm=batch.calm * ~revived, revivals=batch.revivals + revived
+    )
+
+
+def has_drifted(problem: Problem, batch: Batch) -> Tensor:
+    """Whether an objective that is a running sum has fallen so far that its rounding error may show."""
+    fall = 1e-4 if problem.operand.dtype == torch.float32 else 1e-10
+    return (batch.objective < fall * batch.anchor) & (batch.anchor > 1e-9 * problem.magnitude) & ~batch.done
+
+
+def reanchor(problem: Problem, batch: Batch) -> Batch:
+    drifted, exact = has_drifted(problem, batch), problem.objective(batch.factors)
+    objective, anchor = (torch.where(drifted, exact, each) for each in (batch.objective, batch.anchor))
+    return dataclasses.replace(batch, objective=objective, anchor=anchor)

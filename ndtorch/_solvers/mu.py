@@ -1,0 +1,35 @@
+"""Multiplicative updates under an order: one weighted projection of all columns. See docs/losses.md."""
+
+import torch
+from torch import Tensor
+
+from .._backends.portable.cells import widest
+from .problem import Problem
+from .state import Batch
+
+_LEAST_ENTRY = 1e-12  # a zero would stay zero for ever
+
+
+def update(problem: Problem, batch: Batch, factors: list[Tensor], mode: int) -> tuple[Tensor, Tensor, Tensor | None]:
+    plan, backend, beta, factor = problem.plans[mode], problem.backend, problem.loss.beta, factors[mode]
+    assert beta is not None
+    wide = widest(factor.device)
+    numerator, denominator = (each.to(wide) for each in problem.operand.majorant(problem.loss, factors, mode))
+    current = factor.to(wide).clamp_min(_LEAST_ENTRY)
+    l1, l2 = problem.penalties.get(mode, (0.0, 0.0))
+    denominator = denominator + l1 + l2 * current
+
+    exponent = 2 - beta if beta < 1 else max(1, beta - 1)  # 1 / gamma
+    powered = current**exponent
+    weights = denominator if beta < 1 else denominator * current ** (1 - beta)
+    weights = (weights / weights.amax(-1, keepdim=True)).nan_to_num(0.0)
+    metric = backend.metric(plan, weights)
+    ratio = torch.where(denominator > 0, numerator / denominator, 1.0)
+    share = batch.step[:, None, None] * (weights / metric if not backend.is_exact(plan, factor.device) else 1.0)
+    target = powered * (1 - share + share * ratio)  # a / b, unless the step or Dykstra's metric shortens it
+    duals = batch.duals[mode].to(wide)
+    solved = (backend.into_cone(plan, target, metric, duals) ** (1 / exponent)).to(factor.dtype)
+    batch.duals[mode].copy_(duals)
+    lower = 0.5 * solved  # extrapolation must not reach zero either
+    unweighted = factor.new_ones((1, 1, 1))
+    return backend.extrapolate(plan, solved, batch.solved[mode], batch.momentum, lower, unweighted), solved, None

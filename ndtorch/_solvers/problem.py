@@ -1,0 +1,85 @@
+"""A checked problem in the solver's units, in which data and factors are of order one."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .._backends import Backend, Quadratic
+from .._backends.portable.cells import widest
+from .._losses import Loss
+from .._operands import Operand
+from .._orders.plan import Plan
+
+
+@dataclass(frozen=True)
+class Problem:
+    operand: Operand
+    loss: Loss
+    plans: list[Plan]
+    rank: int
+    free_modes: list[int]
+    factor_units: list[float]  # their product is the operand's unit
+    l1: list[float]  # per mode, in the caller's units
+    l2: list[float]
+
+    @property
+    def backend(self) -> Backend:
+        return self.operand.backend
+
+    @cached_property
+    def loss_unit(self) -> float:
+        """What a loss of one here is to the caller."""
+        exponent = math.log2(self.operand.unit) * (self.loss.beta or 0)
+        return self.operand.survey.heaviest * (2.0**exponent if exponent < 1024 else math.inf)
+
+    @cached_property
+    def magnitude(self) -> float:
+        """The order of the loss of a useless model, against which a loss counts as zero."""
+        survey = self.operand.survey
+        if self.loss.beta is None:
+            return 0.0
+        return survey.mass / survey.heaviest * ((survey.rms / self.operand.unit) ** 2 if self.loss.beta == 2 else 1)
+
+    @cached_property
+    def penalties(self) -> dict[int, tuple[float, float]]:
+        """l1 and l2 of each penalised mode."""
+        return {
+            mode: (self.l1[mode] * unit / self.loss_unit, self.l2[mode] * unit * unit / self.loss_unit)
+            for mode, unit in enumerate(self.factor_units)
+            if mode in self.free_modes and (self.l1[mode] or self.l2[mode])
+        }
+
+    def penalty(self, factors: Sequence[Tensor]) -> Tensor:
+        total = factors[0].new_zeros(len(factors[0]), dtype=widest(self.operand.device))
+        for mode, (l1, l2) in self.penalties.items():
+            factor = factors[mode].to(total.dtype)
+            total += (factor * (l1 + 0.5 * l2 * factor)).sum((1, 2))
+        return total
+
+    def objective(self, factors: Sequence[Tensor]) -> Tensor:
+        loss = self.operand.loss(self.loss, factors)
+        return loss + self.penalty(factors) if self.penalties else loss
+
+    def quadratic(self, factors: Sequence[Tensor], mode: int) -> Quadratic:
+        model = self.operand.quadratic(self.loss, factors, mode)
+        if mode in self.penalties:
+            l1, l2 = self.penalties[mode]
+            model = Quadratic(model.gradient + torch.mul(factors[mode], l2).add_(l1), model.curvature.clone(), model.per_row)
+            model.diagonal().add_(l2)
+        return model
+
+    @cached_property
+    def sweeps(self) -> list[int]:
+        """Column sweeps per contraction: more where they are cheap beside it (Gillis and Glineur 2012).
+
+        The count depends on the shape alone, so every backend and kind of storage follows the same path.
+        """
+        cells = math.prod(self.operand.shape)
+        shared = self.loss.beta == 2 and self.operand.survey.complete
+        contraction = cells * (0.06 if shared else 0.1 * self.rank + 1)  # nanoseconds per column, as below
+        sweep = [plan.size * (0.3 * self.rank + (1 if plan.kind == "free" else 10)) for plan in self.plans]
+        return [1 if self.rank == 1 else int(min(2 + 0.5 * contraction / cost, 8)) for cost in sweep]
