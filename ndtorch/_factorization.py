@@ -141,7 +141,9 @@ class Factorization:
             if norm is None:
                 continue
             if mode == sink or not _checks.nonnegative(cited, norm):
-                raise ValueError(f"{cited} must be {'None, as that mode takes the remaining scale' if mode == sink else 'positive'}, but got {norm}")
+                raise ValueError(
+                    f"{cited} must be {'None, as that mode takes the remaining scale' if mode == sink else 'positive'}, but got {norm}"
+                )
             scale = torch.linalg.vector_norm(factors[mode], p, dim=1, keepdim=True) / norm
             factors[mode] /= torch.where(scale > 0, scale, 1.0)
             weights *= scale
@@ -178,7 +180,9 @@ class Factorization:
             kind = order if isinstance(order, str) else "nonnegative" if order is None else "unimodal"
             if hasattr(order, "edges"):
                 kind = f"poset with {order.edges.shape[1]} covering edges"  # type: ignore[union-attr]
-            lines.append(f"  mode {mode}    {'' if name is None else f'{name}: '}{kind}{', fixed' * (mode in setting.fixed_modes)}")
+            lines.append(
+                f"  mode {mode}    {'' if name is None else f'{name}: '}{kind}{', fixed' * (mode in setting.fixed_modes)}"
+            )
         return "\n".join(lines)
 
 

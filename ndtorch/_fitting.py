@@ -84,26 +84,49 @@ def fit(team: Team, arguments: dict[str, Any]) -> Factorization:
             limit = memory.default_limit(options.device) if options.memory_limit is None else options.memory_limit
             room = memory.Room(limit, plans, options.rank, options.restarts, backend, options.device, options.dtype)
             room.wave(per_row=options.loss.beta != 2 and options.solver == "pg")  # refuse before reading any data
-            operand = team.share(make_operand(table.cells, options.loss, backend, options.device, options.dtype, limit // 2))
+            operand = team.share(
+                make_operand(table.cells, options.loss, backend, options.device, options.dtype, limit // 2)
+            )
             survey = operand.inspect(options.loss, lambda index: name_cell(axes, team.cell_in_whole(list(index))))
 
         def identity() -> dict[str, Any]:
             return _identity(options, plans, method, given) | {"backend": backend.name, "absent": absent}
 
-        team.same(lambda: identity() | {"max_iter": options.max_iter, "seed": options.seed, "callback": bool(options.callback), "checkpoint": bool(options.checkpoint)})
+        team.same(
+            lambda: (
+                identity()
+                | {
+                    "max_iter": options.max_iter,
+                    "seed": options.seed,
+                    "callback": bool(options.callback),
+                    "checkpoint": bool(options.checkpoint),
+                }
+            )
+        )
         survey = team.survey(survey)
-        seed, ids = team.leaders(fresh_seed()) if options.seed is None else options.seed, team.restart_ids(options.restarts)
+        seed, ids = (
+            team.leaders(fresh_seed()) if options.seed is None else options.seed,
+            team.restart_ids(options.restarts),
+        )
         with team.together():
-            wave = room.wave(per_row=not (options.loss.beta == 2 and survey.complete) and (options.solver != "mu" or method == "als"))
+            wave = room.wave(
+                per_row=not (options.loss.beta == 2 and survey.complete) and (options.solver != "mu" or method == "als")
+            )
             starts = _starts(operand, survey, options, plans, method, given)
             checkpoint = saved = None
             if options.checkpoint:
-                whose = {"data": [*operand.checksum(), float(f"{survey.mean:.3g}"), survey.heaviest], "process": [ids.start, ids.stop]}
+                whose = {
+                    "data": [*operand.checksum(), float(f"{survey.mean:.3g}"), survey.heaviest],
+                    "process": [ids.start, ids.stop],
+                }
                 checkpoint = Checkpoint(team.checkpoint_path(options.checkpoint), identity() | whose)
                 saved = checkpoint.read(options.seed, options.device)
         run = team.resume(saved) or Run(seed, ids)
         names = tuple(axis.name for axis in axes)
-        labels = tuple(axis.labels or (order._labels if isinstance(order, Poset) else None) for axis, order in zip(axes, orders, strict=True))
+        labels = tuple(
+            axis.labels or (order._labels if isinstance(order, Poset) else None)
+            for axis, order in zip(axes, orders, strict=True)
+        )
         loss = options.loss.function if isinstance(options.loss, CallableLoss) else options.loss.name
         setting = Setting(tuple(orders), names, labels, loss, options.fixed_modes, run.seed)
 
@@ -116,7 +139,17 @@ def fit(team: Team, arguments: dict[str, Any]) -> Factorization:
             return isinstance(answer, bool | np.bool_ | torch.Tensor) and bool(answer)
 
         bar = team.leads and options.progress
-        loop = Loop(starts, options.solver, options.max_iter, options.tol, team.wave(wave), bar, checkpoint, options.callback and watch, team.agree)
+        loop = Loop(
+            starts,
+            options.solver,
+            options.max_iter,
+            options.tol,
+            team.wave(wave),
+            bar,
+            checkpoint,
+            options.callback and watch,
+            team.agree,
+        )
 
         def work() -> tuple[Fits | None, int]:
             stop = loop.drive(run)
@@ -145,23 +178,34 @@ def _starts(operand: Operand, survey: Survey, options: Options, plans: list[Plan
     if options.loss.name == "multinomial" and not survey.mean:
         raise ValueError("loss='multinomial' needs a positive count, but every observed cell is zero")
     least = torch.finfo(options.dtype).tiny
-    operand.adopt(survey, 1.0 if options.loss.beta is None or not survey.mean else _power_of_two(max(survey.mean, least)))
+    operand.adopt(
+        survey, 1.0 if options.loss.beta is None or not survey.mean else _power_of_two(max(survey.mean, least))
+    )
     free = [mode for mode in range(len(plans)) if mode not in options.fixed_modes]
     units = {mode: _power_of_two(given[1][mode].max()) for mode in options.fixed_modes if given}
     sharing = free or [0]  # the modes that take the weights, and the rest of the data's unit
-    share = (operand.unit / math.prod(unit for mode, unit in units.items() if mode not in sharing)) ** (1 / len(sharing))
+    share = (operand.unit / math.prod(unit for mode, unit in units.items() if mode not in sharing)) ** (
+        1 / len(sharing)
+    )
     factor_units = [share if mode in sharing else units[mode] for mode in range(len(plans))]
     problem = Problem(operand, options.loss, plans, options.rank, free, factor_units, options.l1, options.l2)
     if given is None:
         return Starts(problem, method, None)
     weights, factors = given
-    factors = [factor * (weights ** (1 / len(sharing)) if mode in sharing else 1) / factor_units[mode] for mode, factor in enumerate(factors)]
+    factors = [
+        factor * (weights ** (1 / len(sharing)) if mode in sharing else 1) / factor_units[mode]
+        for mode, factor in enumerate(factors)
+    ]
     if free and not problem.penalties:  # however the caller placed the scale, spread it, so that float32 can hold it
         peaks = np.array([abs(factors[mode]).max(0) for mode in free])
         exponents = np.log2(np.where(peaks.all(0), peaks, 1.0))
         for mode, exponent in zip(free, exponents, strict=True):
             factors[mode] = factors[mode] * np.exp2(exponents.mean(0) - exponent)
-    return Starts(problem, method, [torch.from_numpy(factor.T[None].copy()).to(options.dtype).to(options.device) for factor in factors])
+    return Starts(
+        problem,
+        method,
+        [torch.from_numpy(factor.T[None].copy()).to(options.dtype).to(options.device) for factor in factors],
+    )
 
 
 def _identity(options: Options, plans: list[Plan], method: str, given: Given) -> dict[str, Any]:

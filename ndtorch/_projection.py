@@ -105,7 +105,14 @@ def _plan(edges: Tensor | None, order: str, size: int) -> Plan:
 
 
 def _project(
-    x: Tensor, weights: Tensor | None, edges: Tensor | None, order: str, nonnegative: bool, method: str, backend: str, max_rounds: int
+    x: Tensor,
+    weights: Tensor | None,
+    edges: Tensor | None,
+    order: str,
+    nonnegative: bool,
+    method: str,
+    backend: str,
+    max_rounds: int,
 ) -> Tensor:
     engine = select_backend(backend, x.device)
     if not x.numel():

@@ -53,7 +53,9 @@ class RankSelection:
 
     def __repr__(self) -> str:
         rows = zip(self.ranks, self.loss, self.cv_loss, self.cv_error, strict=True)
-        lines = [f"{r:4}  {a:12.6g}  {b:12.6g}  {c:9.3g}{'  recommended' * bool(r == self.rank)}" for r, a, b, c in rows]
+        lines = [
+            f"{r:4}  {a:12.6g}  {b:12.6g}  {c:9.3g}{'  recommended' * bool(r == self.rank)}" for r, a, b, c in rows
+        ]
         return "\n".join(["rank          loss       cv_loss   cv_error", *lines])
 
 
@@ -106,7 +108,9 @@ def select_rank(
 def _folds(cells: DenseCells | SparseCells, folds: int, seed: int) -> Iterator[tuple[Any, tuple[Tensor, ...]]]:
     """Each fold's training cells, and the indices, values and weights of its held-out ones."""
     if isinstance(cells, SparseCells) and not cells.absent_missing:
-        raise ValueError("select_rank cannot hold out the absent zeros of a sparse tensor; pass it dense, or absent='missing'")
+        raise ValueError(
+            "select_rank cannot hold out the absent zeros of a sparse tensor; pass it dense, or absent='missing'"
+        )
     piece: Any = slice(None) if isinstance(cells, SparseCells) else tuple(slice(0, size) for size in cells.shape)
     values, weights = observed(to_device(cells.read(piece), torch.device("cpu")), torch.float64)
     seen = weights.nonzero().T

@@ -17,7 +17,9 @@ from ._orders.plan import plan_of
 def transform(fit: Factorization, new: Any, mode: Any, options: dict[str, Any]) -> Any:
     mode, modes = _checks.mode_index("mode", mode, fit.mode_names), len(fit.shape)
     if plan_of(fit.orders[mode], fit.shape[mode]).kind != "free":
-        raise ValueError(f"mode {mode} is ordered, so new slices have no place in it; transform needs an unordered mode")
+        raise ValueError(
+            f"mode {mode} is ordered, so new slices have no place in it; transform needs an unordered mode"
+        )
     loss = options.pop("loss", fit._fits.setting.loss)
     if isinstance(loss, str) and loss.startswith("callable"):
         raise ValueError(f"this fit was loaded without its loss ({loss}); pass it again as loss=")
@@ -54,7 +56,9 @@ def transform(fit: Factorization, new: Any, mode: Any, options: dict[str, Any]) 
 
     inverse = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
     weights = result.weights
-    scores = result.factors[free] * (weights * (weights.new_tensor(inverse) if torch.is_tensor(weights) else inverse.astype(weights.dtype)))
+    scores = result.factors[free] * (
+        weights * (weights.new_tensor(inverse) if torch.is_tensor(weights) else inverse.astype(weights.dtype))
+    )
     if is_labelled:
         frame = list(result.labelled_factors.values())[free]
         return type(frame)(scores, frame.index, frame.columns)

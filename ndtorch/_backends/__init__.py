@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from .. import _checks
-from .base import Backend, Quadratic
+from .base import Backend, Move, Push, Quadratic
 
-__all__ = ["Backend", "Quadratic", "select_backend"]
+__all__ = ["Backend", "Move", "Push", "Quadratic", "select_backend"]
 BACKENDS = ("auto", "numba", "triton", "torch")
 
 

@@ -44,6 +44,26 @@ class Quadratic(NamedTuple):
         return half + (change * (self.gradient - 0.5 * self.diagonal() * change)).sum((1, 2))
 
 
+class Push(NamedTuple):
+    """An extrapolation away from an earlier factor, by each restart's momentum."""
+
+    previous: Tensor
+    momentum: Tensor
+
+    def applied_to(self, factor: Tensor) -> Tensor:
+        momentum = self.momentum.to(factor.dtype)[:, None, None]
+        return torch.where(momentum > 0, factor + momentum * (factor - self.previous), factor)
+
+
+class Move(NamedTuple):
+    """Push the starting point, sweep, then push and raise the result, and project it. Each part is optional."""
+
+    sweeps: int
+    before: Push | None = None
+    after: Push | None = None
+    lower: Tensor | None = None
+
+
 def least_weight(dtype: torch.dtype) -> float:
     """What stands in for a weight or curvature of zero, where the others are of order one."""
     return 1e-60 if dtype == torch.float64 else 1e-24
@@ -119,9 +139,9 @@ class Backend:
         duals = duals.flatten(0, -2) if duals is not None and duals.shape[-1] else None
         return self._isotonic(plan, rows, weights, True, duals).clamp_min(0).reshape(columns.shape)
 
-    def sweep(self, plan: Plan, factor: Tensor, model: Quadratic, sweeps: int, duals: Tensor) -> Tensor:
-        """Minimise `model` over each column in turn, `sweeps` times."""
-        solved, change = factor.clone(), torch.zeros_like(factor)
+    def sweep(self, plan: Plan, factor: Tensor, start: Tensor, model: Quadratic, sweeps: int, duals: Tensor) -> Tensor:
+        """From `start`, minimise the `model` around `factor` over each column in turn, `sweeps` times."""
+        solved, change = start.clone(), start - factor
         weights = self.metric(plan, model.diagonal())
         for column in list(range(factor.shape[1])) * sweeps:
             slope = model.gradient[:, column] + model.times(change, column)
@@ -130,33 +150,22 @@ class Backend:
             change[:, column] = solved[:, column] - factor[:, column]
         return solved
 
-    def extrapolate(
-        self, plan: Plan, solved: Tensor, previous: Tensor, momentum: Tensor, lower: Tensor | None, weights: Tensor
-    ) -> Tensor:
-        """The feasible point `momentum` beyond `solved`, as seen from `previous`, and not below `lower`."""
-        momentum = momentum.to(solved.dtype)[:, None, None]
-        ahead = torch.where(momentum > 0, solved + momentum * (solved - previous), solved)
-        return self.into_cone(plan, ahead if lower is None else torch.maximum(ahead, lower), weights)
-
     def update(
-        self,
-        plan: Plan,
-        factor: Tensor,
-        previous: Tensor,
-        model: Quadratic,
-        step: Tensor,
-        momentum: Tensor,
-        lower: Tensor | None,
-        sweeps: int,
-        duals: Tensor,
+        self, plan: Plan, factor: Tensor, model: Quadratic, step: Tensor, duals: Tensor, move: Move
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Sweep with the gradient scaled by `step`, then extrapolate.
+        """Make a move, with the gradient scaled by `step`.
 
-        Returns the new factor, the sweeps' solution, and the value of `model` at the new factor.
+        Returns the new factor, the sweeps' own solution, and the value of `model` at the new factor.
         """
-        damped = model._replace(gradient=model.gradient * step.to(factor.dtype)[:, None, None])
-        solved = self.sweep(plan, factor, damped, sweeps, duals)
-        new = self.extrapolate(plan, solved, previous, momentum, lower, self.metric(plan, model.diagonal()))
+        new = solved = factor
+        if move.sweeps:
+            damped = model._replace(gradient=model.gradient * step.to(factor.dtype)[:, None, None])
+            start = factor if move.before is None else move.before.applied_to(factor)
+            new = solved = self.sweep(plan, factor, start, damped, move.sweeps, duals)
+        if move.after is not None or move.lower is not None:
+            new = new if move.after is None else move.after.applied_to(new)
+            new = new if move.lower is None else torch.maximum(new, move.lower)
+            new = self.into_cone(plan, new, self.metric(plan, model.diagonal()))
         return new, solved, model.value(new - factor)
 
     # Beta-divergence terms. Data and weights are (cells,), and the model is (restarts, cells).

@@ -143,11 +143,17 @@ def _long_table(series: Any, extras: dict[str, Any]) -> tuple[Any, list[Axis], A
         values = _aligned(name, extra, axes) if is_labelled(extra) else np.asarray(real_array(name, extra))
         if values.shape == series.shape:
             return values
-        if values.ndim not in (0, len(shape)) or any(n not in (1, size) for n, size in zip(values.shape, shape, strict=False)):
-            raise ValueError(f"{name} must have one value per row of the table, or shape {shape}, but has {values.shape}")
+        if values.ndim not in (0, len(shape)) or any(
+            n not in (1, size) for n, size in zip(values.shape, shape, strict=False)
+        ):
+            raise ValueError(
+                f"{name} must have one value per row of the table, or shape {shape}, but has {values.shape}"
+            )
         return np.broadcast_to(values, shape)[tuple(codes)]
 
-    columns = [_numbers("tensor", series)] + [None if extra is None else per_row(name, extra) for name, extra in extras.items()]
+    columns = [_numbers("tensor", series)] + [
+        None if extra is None else per_row(name, extra) for name, extra in extras.items()
+    ]
     if math.prod(shape) > max(_DENSE_CELLS, 10 * len(series)):
         order = np.lexsort(codes[::-1])
         values, mask, weights = (None if column is None else torch.from_numpy(column[order]) for column in columns)

@@ -41,7 +41,9 @@ class Options:
 
 def read_options(table: Table, given: dict[str, Any]) -> Options:
     names, loss = [axis.name for axis in table.axes], read_loss(given["loss"])
-    fixed, limit, checkpoint, callback = (given[key] for key in ("fixed_modes", "memory_limit", "checkpoint", "callback"))
+    fixed, limit, checkpoint, callback = (
+        given[key] for key in ("fixed_modes", "memory_limit", "checkpoint", "callback")
+    )
     if fixed is not None and (isinstance(fixed, str) or not isinstance(fixed, Iterable)):
         raise TypeError(f"fixed_modes must be a sequence of modes, but got {fixed!r}")
     if callback is not None and not callable(callback):
@@ -54,7 +56,9 @@ def read_options(table: Table, given: dict[str, Any]) -> Options:
         loss=loss,
         solver=_solver(given["solver"], loss),
         restarts=_checks.integer("restarts", given["restarts"], 1),
-        fixed_modes=tuple(sorted({_checks.mode_index("fixed_modes", mode, names) for mode in (() if fixed is None else fixed)})),
+        fixed_modes=tuple(
+            sorted({_checks.mode_index("fixed_modes", mode, names) for mode in (() if fixed is None else fixed)})
+        ),
         l1=_penalty("l1", given["l1"], names),
         l2=_penalty("l2", given["l2"], names),
         max_iter=_checks.integer("max_iter", given["max_iter"], 0),
@@ -119,22 +123,30 @@ def read_init(init: Any, options: Options, plans: list[Plan]) -> tuple[str, tupl
     """How to draw starts, and the caller's own (weights, factors) in float64 if there is one."""
     if isinstance(init, str):
         if options.fixed_modes:
-            raise ValueError(f"fixed_modes needs init=(weights, factors) to take those factors from, but init is {init!r}")
+            raise ValueError(
+                f"fixed_modes needs init=(weights, factors) to take those factors from, but init is {init!r}"
+            )
         return "als" if _checks.choice("init", init, ("auto", "random", "als")) == "als" else "random", None
     try:
         weights, factors = init
         factors = list(factors)
     except (TypeError, ValueError):
-        raise TypeError(f"init must be 'auto', 'random', 'als' or a (weights, factors) pair, but got {type(init).__name__}") from None
+        raise TypeError(
+            f"init must be 'auto', 'random', 'als' or a (weights, factors) pair, but got {type(init).__name__}"
+        ) from None
     if len(factors) != len(plans):
         raise ValueError(f"init has {len(factors)} factors, but the tensor has {len(plans)} modes")
     weights = _finite("init's weights", np.ones(options.rank) if weights is None else weights, (options.rank,))
     if (weights < 0).any():
         raise ValueError(f"init's weights must be nonnegative, but are {weights}")
-    factors = [_finite(f"init's factor {mode}", factors[mode], (plan.size, options.rank)) for mode, plan in enumerate(plans)]
+    factors = [
+        _finite(f"init's factor {mode}", factors[mode], (plan.size, options.rank)) for mode, plan in enumerate(plans)
+    ]
     for mode in options.fixed_modes:
         if problem := plans[mode].violation(factors[mode]):
-            raise ValueError(f"init's factor {mode} is fixed, so it must satisfy its order, but {problem}; see nd.project")
+            raise ValueError(
+                f"init's factor {mode} is fixed, so it must satisfy its order, but {problem}; see nd.project"
+            )
     return "random", (weights, factors)
 
 

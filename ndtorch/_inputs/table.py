@@ -44,16 +44,22 @@ def read_table(tensor: Any, mask: Any = None, weights: Any = None, absent: str =
         cells = SparseCells(shape, *_coordinates(tensor), absent == "missing", *extras)
     else:
         if absent != "zero":
-            raise ValueError("absent='missing' is for sparse tensors; in a dense one, mark missing cells with NaN or mask")
+            raise ValueError(
+                "absent='missing' is for sparse tensors; in a dense one, mark missing cells with NaN or mask"
+            )
         hidden = np.ma.getmaskarray(tensor) if np.ma.is_masked(tensor) else None
         values = real_array("tensor", np.ma.getdata(tensor) if isinstance(tensor, np.ma.MaskedArray) else tensor)
         values = values.detach().resolve_neg() if isinstance(values, Tensor) else values
         shape, lazy = tuple(values.shape), isinstance(values, np.memmap)
-        cells = DenseCells(values, _broadcast("mask", mask, shape), hidden, _broadcast("cell_weights", weights, shape), lazy)
+        cells = DenseCells(
+            values, _broadcast("mask", mask, shape), hidden, _broadcast("cell_weights", weights, shape), lazy
+        )
     if not cells.shape:
         raise ValueError("tensor must have at least one mode, but got a scalar")
     if 0 in cells.shape:
-        raise ValueError(f"tensor must have no empty mode, but mode {cells.shape.index(0)} of its shape {cells.shape} is")
+        raise ValueError(
+            f"tensor must have no empty mode, but mode {cells.shape.index(0)} of its shape {cells.shape} is"
+        )
     return Table(cells, axes or [Axis() for _ in cells.shape], working_dtype(cells.values), device)
 
 
@@ -72,14 +78,20 @@ def _coordinates(tensor: Any) -> tuple[Tensor, Tensor]:
         indices, values, distinct = tensor._indices(), real_array("tensor", tensor._values()), tensor.is_coalesced()
     else:
         tensor = tensor.tocoo()
-        indices, values, distinct = torch.from_numpy(np.array(tensor.coords, np.int64)), real_array("tensor", tensor.data), False
+        indices, values, distinct = (
+            torch.from_numpy(np.array(tensor.coords, np.int64)),
+            real_array("tensor", tensor.data),
+            False,
+        )
     values = to_torch(values).to(working_dtype(values))
     for mode, (index, size) in enumerate(zip(indices, tensor.shape, strict=True)):
         if len(index) and not 0 <= int(index.min()) <= int(index.max()) < size:
             raise ValueError(f"tensor has an index outside 0 to {size - 1} in mode {mode}")
     if distinct:
         return indices, values
-    summed = torch.sparse_coo_tensor(indices, values, tensor.shape, device=values.device, check_invariants=False).coalesce()
+    summed = torch.sparse_coo_tensor(
+        indices, values, tensor.shape, device=values.device, check_invariants=False
+    ).coalesce()
     return summed.indices(), summed.values()
 
 
@@ -92,4 +104,6 @@ def _broadcast(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     try:
         return array.detach().broadcast_to(shape) if isinstance(array, Tensor) else np.broadcast_to(array, shape)
     except (ValueError, RuntimeError):
-        raise ValueError(f"{name} has shape {tuple(array.shape)}, which does not broadcast to the tensor's {shape}") from None
+        raise ValueError(
+            f"{name} has shape {tuple(array.shape)}, which does not broadcast to the tensor's {shape}"
+        ) from None

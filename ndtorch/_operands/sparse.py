@@ -104,7 +104,9 @@ class SparseOperand(Operand):
             terms = loss.terms(self.backend, *self._cells(span, rows, indices), majorant)
             contract = partial(self.backend.sparse_contract, rows, indices)
             # Poisson: a zero has slope 1, denominator 1, and no numerator or curvature. The ones are added below.
-            contract(terms[0] - 1 if zeros and not majorant else terms[0], mode, self._firsts[mode], first[group], False)
+            contract(
+                terms[0] - 1 if zeros and not majorant else terms[0], mode, self._firsts[mode], first[group], False
+            )
             if not (zeros and majorant):
                 contract(terms[1], mode, self._firsts[mode], second[group], not majorant)
         first, second = first.mT.contiguous(), second.mT.contiguous()

@@ -52,7 +52,11 @@ def survey_piece(parts: list[Tensor | None], dtype: torch.dtype, loss: Loss, cel
         low, high = torch.stack(values.aminmax()).tolist()
     peak = max(-low, high)
     if peak == math.inf:
-        refuse(values.isinf(), stored, lambda _: f"tensor must be finite in {dtype}, but its {{}}; NaN marks a missing cell")
+        refuse(
+            values.isinf(),
+            stored,
+            lambda _: f"tensor must be finite in {dtype}, but its {{}}; NaN marks a missing cell",
+        )
     if loss.outside_domain(low):
         refuse(
             loss.outside_domain(values) & (True if weights is None else weights > 0),

@@ -42,8 +42,13 @@ class RestartTable:
         return pandas.DataFrame(vars(self)).rename_axis("restart")
 
     def __repr__(self) -> str:
-        lines = [f"{len(self)} restarts, {self.n_optima} distinct optima", "restart          loss  n_iter  converged  match  optimum"]
-        for i, (loss, n_iter, converged, match, optimum) in zip(range(20), zip(*vars(self).values(), strict=True), strict=False):
+        lines = [
+            f"{len(self)} restarts, {self.n_optima} distinct optima",
+            "restart          loss  n_iter  converged  match  optimum",
+        ]
+        for i, (loss, n_iter, converged, match, optimum) in zip(
+            range(20), zip(*vars(self).values(), strict=True), strict=False
+        ):
             lines.append(f"{i:7}  {loss:12.6g}  {n_iter:6}  {converged!s:>9}  {match:5.3f}  {optimum:7}")
         return "\n".join(lines + [f"... and {len(self) - 20} more"] * (len(self) > 20))
 

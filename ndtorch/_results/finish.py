@@ -55,9 +55,7 @@ def finish(problem: Problem, setting: Setting, run: Run, given: tuple[Array, lis
     scalars = torch.stack([loss, loss + penalty, total]).cpu().numpy().astype(np.float64)
     ids, n_iter, converged = (each.cpu().numpy() for each in (ended.ids, ended.n_iter, ended.done))
     history = _histories(run, ids, n_iter, scalars[0])
-    fits = Fits(
-        setting, weights, [factor.mT.contiguous() for factor in factors], *scalars, converged, n_iter, history
-    )
+    fits = Fits(setting, weights, [factor.mT.contiguous() for factor in factors], *scalars, converged, n_iter, history)
     return _in_callers_units(fits.ranked(), problem.loss_unit)  # ranked first: the caller's units may overflow
 
 
@@ -77,7 +75,9 @@ def _histories(run: Run, ids: Array, n_iter: Array, losses: Array) -> list[Array
     order = np.argsort(owners, kind="stable")
     changes, firsts = -changes[order].astype(np.float64), np.searchsorted(owners[order], ids)
     spans = zip(firsts.tolist(), n_iter.tolist(), losses.tolist(), strict=True)
-    return [np.cumsum(np.append(loss, changes[first : first + count][:0:-1]))[::-1][:count] for first, count, loss in spans]
+    return [
+        np.cumsum(np.append(loss, changes[first : first + count][:0:-1]))[::-1][:count] for first, count, loss in spans
+    ]
 
 
 def _in_callers_units(fits: Fits, unit: float) -> Fits:

@@ -49,7 +49,9 @@ def read(path: PathLike) -> tuple[Fits, int]:
         modes = header["modes"]
         factors = [arrays[f"factor_{mode}"] for mode in range(len(modes))]
         setting = Setting(
-            tuple(_order(entry, factors[mode].shape[1], arrays.get(f"edges_{mode}")) for mode, entry in enumerate(modes)),
+            tuple(
+                _order(entry, factors[mode].shape[1], arrays.get(f"edges_{mode}")) for mode, entry in enumerate(modes)
+            ),
             tuple(_decode(entry["name"]) for entry in modes),
             tuple(_decode(entry["labels"]) for entry in modes),
             header["loss"],
@@ -101,7 +103,9 @@ def _encode(label: Any) -> Any:
         return {"bytes": [label.hex()]}
     if isinstance(label, frozenset):
         return {"frozenset": [_encode(tuple(label))]}
-    raise TypeError(f"the label {label!r} is a {kind}, which cannot be saved; use text, numbers, dates or tuples of them")
+    raise TypeError(
+        f"the label {label!r} is a {kind}, which cannot be saved; use text, numbers, dates or tuples of them"
+    )
 
 
 _BUILDERS: dict[str, Any] = {

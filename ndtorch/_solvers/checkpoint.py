@@ -49,19 +49,29 @@ class Checkpoint:
         ended = _restore("ended", Ended, tensors)
         changes = [(tensors["change_ids"], tensors["changes"])] if "changes" in tensors else []
         batch = _restore("batch", Batch, tensors)
-        return Run(header["seed"], range(*header["waiting"]), batch, header["iteration"], [ended] if ended else [], changes)
+        return Run(
+            header["seed"], range(*header["waiting"]), batch, header["iteration"], [ended] if ended else [], changes
+        )
 
 
 def _flatten(prefix: str, record: Batch | Ended | None) -> dict[str, Array]:
     arrays = {}
     for name, value in (vars(record) if record else {}).items():
-        entries = {f"{name}.{mode}": each for mode, each in enumerate(value)} if isinstance(value, list) else {name: value}
+        entries = (
+            {f"{name}.{mode}": each for mode, each in enumerate(value)} if isinstance(value, list) else {name: value}
+        )
         arrays |= {f"{prefix}.{key}": tensor.cpu().numpy() for key, tensor in entries.items()}
     return arrays
 
 
 def _restore(prefix: str, kind: Any, tensors: dict[str, torch.Tensor]) -> Any:
     def value(key: str) -> Any:
-        return tensors[key] if key in tensors else [each for name, each in tensors.items() if name.startswith(key + ".")]
+        return (
+            tensors[key] if key in tensors else [each for name, each in tensors.items() if name.startswith(key + ".")]
+        )
 
-    return kind(*(value(f"{prefix}.{each.name}") for each in dataclasses.fields(kind))) if f"{prefix}.ids" in tensors else None
+    return (
+        kind(*(value(f"{prefix}.{each.name}") for each in dataclasses.fields(kind)))
+        if f"{prefix}.ids" in tensors
+        else None
+    )

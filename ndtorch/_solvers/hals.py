@@ -1,27 +1,46 @@
-"""ND-HALS: exact column updates for the Gaussian loss, with or without weights."""
+"""ND-HALS: exact column updates for the Gaussian loss."""
 
 from torch import Tensor
 
+from .._backends import Move, Push
+from .._operands.tiling import balanced_split
+from . import pg
 from .problem import Problem
-from .state import Batch
+from .state import Batch, Trial
 
 
-def update(
-    problem: Problem, batch: Batch, factors: list[Tensor], mode: int, lower: Tensor | None = None
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The new factor, the solution before extrapolation, and the change in the objective.
+def step(problem: Problem, batch: Batch) -> Trial:
+    """The cycle "extrapolate every factor, then solve for each", cut so that its loss costs no pass over the data.
 
-    The change is the quadratic's value for the step. Its rounding error shrinks with the step, unlike that of
+    The leading modes are solved and then pushed; the trailing ones are pushed and then solved. Each half
+    needs one partial contraction, and each move changes one factor, so the objective changes by the value of
+    that factor's quadratic. The rounding error of this sum shrinks with the step, unlike that of
     |T|^2 - 2 <T, M> + |M|^2, so it stays usable in float32 near a good fit.
+
+    With weights or missing cells, each row has its own Gram matrix and each quadratic costs a pass. The same
+    exact updates are then made in `pg`'s sequence, which needs fewer.
     """
-    return problem.backend.update(
-        problem.plans[mode],
-        factors[mode],
-        batch.solved[mode],
-        problem.quadratic(factors, mode),
-        batch.step,
-        batch.momentum,
-        lower,
-        problem.sweeps[mode],
-        batch.duals[mode],
-    )
+    if not problem.operand.survey.complete:
+        return pg.step(problem, batch)
+    factors, previous, changes = list(batch.factors), list(batch.factors), list[Tensor]()
+
+    def move(mode: int, solve: bool, when: str | None) -> Tensor:
+        pushes = {when: Push(batch.previous[mode], batch.momentum)} if when else {}
+        plan, model = problem.plans[mode], problem.quadratic(factors, mode)
+        factors[mode], solved, change = problem.backend.update(
+            plan, factors[mode], model, batch.step, batch.duals[mode], Move(solve * problem.sweeps[mode], **pushes)
+        )
+        changes.append(change)
+        return solved
+
+    split = min(balanced_split(problem.operand.shape), problem.free_modes[-1])
+    leading = [mode for mode in problem.free_modes if mode < split]
+    first, *trailing = problem.free_modes[len(leading) :]
+    for mode in leading:
+        previous[mode] = move(mode, True, "after" if mode == leading[-1] else None)
+    for mode in leading[:-1] + trailing:
+        move(mode, False, "after")
+    move(first, True, "before")
+    for mode in trailing:
+        move(mode, True, None)
+    return Trial(factors, previous, sum(changes[1:], changes[0]))

@@ -1,8 +1,8 @@
 """One iteration of every restart, and the upkeep between iterations. Nothing here waits for a device.
 
-An iteration updates each free factor and extrapolates it (Ang et al., arXiv:2001.04321), always to a feasible
-point. A restart keeps the result only if its objective did not rise. Otherwise it drops its momentum, or, if
-it had none, backtracks.
+An iteration extrapolates the factors, always to a feasible point, and updates each in turn. As in Ang et al.
+(arXiv:2001.04321), a restart keeps the result only if its objective did not rise. Otherwise it drops its
+momentum, or, if it had none, backtracks.
 """
 
 import dataclasses
@@ -13,10 +13,10 @@ from torch import Tensor
 
 from . import hals, mu, pg
 from .problem import Problem
-from .state import Batch
+from .state import Batch, Trial
 
-Rule = Callable[[Problem, Batch, list[Tensor], int], tuple[Tensor, Tensor, Tensor | None]]
-RULES: dict[str, Rule] = {"hals": hals.update, "pg": pg.update, "mu": mu.update}
+Rule = Callable[[Problem, Batch], Trial]
+RULES: dict[str, Rule] = {"hals": hals.step, "pg": pg.step, "mu": mu.step}
 
 PERIOD = 5  # iterations between rounds of upkeep, and calm iterations in a row that end a restart
 _MOST_REVIVALS = 10
@@ -32,7 +32,6 @@ def new_batch(problem: Problem, ids: range, factors: list[Tensor], spare: list[T
         anchor=objective,
         momentum=zero,
         pace=zero + 0.5,
-        ceiling=zero + 1,
         step=zero + 1,
         calm=count,
         revivals=count,
@@ -43,32 +42,28 @@ def new_batch(problem: Problem, ids: range, factors: list[Tensor], spare: list[T
 
 def iterate(problem: Problem, rule: Rule, batch: Batch, tol: float) -> tuple[Batch, Tensor]:
     """The next state, and each restart's change in loss. A restart that is done stays as it is."""
-    trial, solved, changes = list(batch.factors), list(batch.solved), []
-    for mode in problem.free_modes:
-        trial[mode], solved[mode], known = rule(problem, batch, trial, mode)
-        if known is not None:
-            changes.append(known)
-    if changes:
-        change = sum(changes[1:], changes[0]).to(batch.objective.dtype)
-        objective = batch.objective + change
-    else:
+    trial, previous, change = rule(problem, batch)
+    if change is None:
         objective = problem.objective(trial)
         change = objective - batch.objective
+    else:
+        change = change.to(batch.objective.dtype)
+        objective = batch.objective + change
 
     running = ~batch.done
     accepted, pushed = (change <= 0) & (objective > -torch.inf) & running, batch.momentum > 0
     factors = trial
     if not (problem.backend.on_host and accepted.all()):
         keep = accepted[:, None, None]
-        factors = [new if new is old else torch.where(keep, new, old) for new, old in zip(trial, batch.factors, strict=True)]
+        factors = [
+            new if new is old else torch.where(keep, new, old) for new, old in zip(trial, batch.factors, strict=True)
+        ]
     objective = torch.where(accepted, objective, batch.objective)
     loss_change = torch.where(accepted, change, 0.0)
     if problem.penalties:
         loss_change += problem.penalty(batch.factors) - problem.penalty(factors)
 
-    overshot = pushed & ~accepted
-    pace = torch.where(overshot, batch.pace / 1.5, torch.minimum(batch.pace * 1.05, batch.ceiling))
-    ceiling = torch.where(overshot, batch.pace, (batch.ceiling * 1.01).clamp_max(1))
+    pace = (1 - (1 - batch.pace) * torch.where(accepted, 0.8, 2.0)).clamp(0.3, 0.999)
     step = torch.where(accepted, (batch.step * 2).clamp_max(1), torch.where(pushed, batch.step, batch.step / 4))
     calm, done = batch.calm, batch.done
     if tol:
@@ -80,11 +75,10 @@ def iterate(problem: Problem, rule: Rule, batch: Batch, tol: float) -> tuple[Bat
     return dataclasses.replace(
         batch,
         factors=factors,
-        solved=solved,
+        previous=previous,
         objective=objective,
         momentum=pace * accepted,
         pace=pace,
-        ceiling=ceiling,
         step=step.clamp_min(1e-13),
         calm=calm,
         n_iter=batch.n_iter + running,
@@ -110,15 +104,20 @@ def tend(problem: Problem, batch: Batch, iteration: int) -> Batch:
     dead = (peaks.amin(0) == 0) & running & (batch.revivals < _MOST_REVIVALS)[:, None, None]
     shifts = torch.where((shifts.abs().amax(0) > 8) & (peaks.amin(0) > 0) & running, shifts, 0.0)
     shifts[0] -= shifts.sum(0)
-    factors, solved, duals = list(batch.factors), list(batch.solved), list(batch.duals)
+    factors, previous, duals = list(batch.factors), list(batch.previous), list(batch.duals)
     for position, (mode, scale) in enumerate(zip(modes, shifts.exp2(), strict=True)):
         fresh = batch.spare[mode].roll(iteration // PERIOD * position, 1) * (position > 0)
         factors[mode] = torch.where(dead, fresh, factors[mode] * scale)
-        solved[mode] = torch.where(dead, fresh, solved[mode] * scale)
+        previous[mode] = torch.where(dead, fresh, previous[mode] * scale)
         duals[mode] = duals[mode] * (~dead / scale)
     revived = dead.flatten(1).any(1)
     return dataclasses.replace(
-        batch, factors=factors, solved=solved, duals=duals, calm=batch.calm * ~revived, revivals=batch.revivals + revived
+        batch,
+        factors=factors,
+        previous=previous,
+        duals=duals,
+        calm=batch.calm * ~revived,
+        revivals=batch.revivals + revived,
     )
 
 

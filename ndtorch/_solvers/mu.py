@@ -4,13 +4,21 @@ import torch
 from torch import Tensor
 
 from .._backends.portable.cells import widest
+from .pg import extrapolated
 from .problem import Problem
-from .state import Batch
+from .state import Batch, Trial
 
 _LEAST_ENTRY = 1e-12  # a zero would stay zero for ever
 
 
-def update(problem: Problem, batch: Batch, factors: list[Tensor], mode: int) -> tuple[Tensor, Tensor, Tensor | None]:
+def step(problem: Problem, batch: Batch) -> Trial:
+    factors = extrapolated(problem, batch, 0.5)
+    for mode in problem.free_modes:
+        factors[mode] = _update(problem, batch, factors, mode)
+    return Trial(factors, batch.factors, None)
+
+
+def _update(problem: Problem, batch: Batch, factors: list[Tensor], mode: int) -> Tensor:
     plan, backend, beta, factor = problem.plans[mode], problem.backend, problem.loss.beta, factors[mode]
     assert beta is not None
     wide = widest(factor.device)
@@ -28,8 +36,11 @@ def update(problem: Problem, batch: Batch, factors: list[Tensor], mode: int) -> 
     share = batch.step[:, None, None] * (weights / metric if not backend.is_exact(plan, factor.device) else 1.0)
     target = powered * (1 - share + share * ratio)  # a / b, unless the step or Dykstra's metric shortens it
     duals = batch.duals[mode].to(wide)
-    solved = (backend.into_cone(plan, target, metric, duals) ** (1 / exponent)).to(factor.dtype)
+    projected = backend.into_cone(plan, target, metric, duals)
     batch.duals[mode].copy_(duals)
-    lower = 0.5 * solved  # extrapolation must not reach zero either
-    unweighted = factor.new_ones((1, 1, 1))
-    return backend.extrapolate(plan, solved, batch.solved[mode], batch.momentum, lower, unweighted), solved, None
+    # A power need not keep the order of nearly equal values, so its rounding is projected away.
+    return (
+        projected.to(factor.dtype)
+        if exponent == 1
+        else backend.into_cone(plan, (projected ** (1 / exponent)).to(factor.dtype), None)
+    )

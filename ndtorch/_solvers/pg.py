@@ -3,24 +3,36 @@
 import torch
 from torch import Tensor
 
-from . import hals
+from .._backends import Move, Push
 from .problem import Problem
-from .state import Batch
+from .state import Batch, Trial
 
 
-def lower_bound(problem: Problem, factor: Tensor) -> Tensor | None:
+def _lower_bound(factor: Tensor) -> Tensor:
     """How far one step may take each entry down.
 
     A quadratic does not see that the loss may be infinite at a model of zero. So an entry falls at most
     tenfold per step, until it is negligible in its row, and only then to zero.
     """
-    if problem.loss.beta is not None and problem.loss.beta >= 2:
-        return None
     negligible = (1e-6 * factor.amax(1, keepdim=True)).clamp_min(1e-15 if factor.dtype == torch.float32 else 1e-50)
     return 0.1 * factor * (factor > negligible)
 
 
-def update(problem: Problem, batch: Batch, factors: list[Tensor], mode: int) -> tuple[Tensor, Tensor, Tensor | None]:
-    """As `hals.update`, but the change must be measured. The loop backtracks by `batch.step`."""
-    new, solved, _ = hals.update(problem, batch, factors, mode, lower_bound(problem, factors[mode]))
-    return new, solved, None
+def extrapolated(problem: Problem, batch: Batch, floor: float) -> list[Tensor]:
+    """Every free factor pushed by its momentum, to a feasible point no lower than `floor` times itself."""
+    factors = list(batch.factors)
+    for mode in problem.free_modes:
+        ahead = Push(batch.previous[mode], batch.momentum).applied_to(factors[mode])
+        factors[mode] = problem.backend.into_cone(problem.plans[mode], ahead.clamp(min=floor * factors[mode]), None)
+    return factors
+
+
+def step(problem: Problem, batch: Batch) -> Trial:
+    """The loop measures the trial's objective, and backtracks by shrinking `batch.step`."""
+    guarded = problem.loss.beta is None or problem.loss.beta < 2
+    factors = extrapolated(problem, batch, 0.5 * guarded)
+    for mode in problem.free_modes:
+        move = Move(problem.sweeps[mode], lower=_lower_bound(factors[mode]) if guarded else None)
+        plan, model = problem.plans[mode], problem.quadratic(factors, mode)
+        factors[mode] = problem.backend.update(plan, factors[mode], model, batch.step, batch.duals[mode], move)[0]
+    return Trial(factors, batch.factors, None)

@@ -68,7 +68,9 @@ class Problem:
         model = self.operand.quadratic(self.loss, factors, mode)
         if mode in self.penalties:
             l1, l2 = self.penalties[mode]
-            model = Quadratic(model.gradient + torch.mul(factors[mode], l2).add_(l1), model.curvature.clone(), model.per_row)
+            model = Quadratic(
+                model.gradient + torch.mul(factors[mode], l2).add_(l1), model.curvature.clone(), model.per_row
+            )
             model.diagonal().add_(l2)
         return model
 

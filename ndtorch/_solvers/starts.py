@@ -80,7 +80,9 @@ class Starts:
             factors[mode] = (factors[mode] - (step[..., 0].mT if model.per_row else step)).contiguous()
         for mode in problem.free_modes:
             columns = factors[mode].nan_to_num(0.0, 0.0, 0.0)
-            columns = problem.backend.into_cone(problem.plans[mode], columns * columns.sum(-1, keepdim=True).sign(), None)
+            columns = problem.backend.into_cone(
+                problem.plans[mode], columns * columns.sum(-1, keepdim=True).sign(), None
+            )
             level = columns.mean(-1, keepdim=True)
             columns = columns if problem.loss.beta == 2 else columns + 0.01 * level
             factors[mode] = torch.where(level > 0, columns, 0.1 * random[mode])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,14 +15,13 @@ class Batch:
 
     ids: Tensor
     factors: list[Tensor]  # the best point so far, always feasible: (restarts, rank, size)
-    solved: list[Tensor]  # the last solutions before extrapolation
+    previous: list[Tensor]  # what the next extrapolation moves away from
     spare: list[Tensor]  # random columns, for reviving a dead component
     duals: list[Tensor]
     objective: Tensor
     anchor: Tensor  # the objective when it was last computed from the cells
     momentum: Tensor  # for the next iteration; zero after a rejected one
     pace: Tensor  # the momentum to use once an iteration has been accepted
-    ceiling: Tensor  # of the pace
     step: Tensor  # the backtracking step, at most 1
     calm: Tensor  # iterations in a row that changed the objective by less than the tolerance
     revivals: Tensor
@@ -37,6 +36,14 @@ class Batch:
             return [pick(each) for each in value] if isinstance(value, list) else value.index_select(0, index)
 
         return Batch(*(pick(getattr(self, each.name)) for each in fields(self)))
+
+
+class Trial(NamedTuple):
+    """What an update rule proposes."""
+
+    factors: list[Tensor]
+    previous: list[Tensor]
+    change: Tensor | None  # in the objective, if the rule knows it
 
 
 @dataclass

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ..._orders.graph import Array
 from ..._orders.plan import Plan, plan_of
-from ..base import Backend, Quadratic
+from ..base import Backend, Move, Quadratic
 from . import cells, contractions
 from .projectors import program_of
 from .rows import label_blocks, project_rows
@@ -58,25 +58,19 @@ class NumbaBackend(Backend):
         return torch.from_numpy(out)
 
     def update(
-        self,
-        plan: Plan,
-        factor: Tensor,
-        previous: Tensor,
-        model: Quadratic,
-        step: Tensor,
-        momentum: Tensor,
-        lower: Tensor | None,
-        sweeps: int,
-        duals: Tensor,
+        self, plan: Plan, factor: Tensor, model: Quadratic, step: Tensor, duals: Tensor, move: Move
     ) -> tuple[Tensor, Tensor, Tensor]:
-        old = _array(factor)
+        old, push = _array(factor), move.before or move.after
         restarts, rank, size = old.shape
         chunks = -(-size // max(64, _CACHED_ELEMENTS // rank)) if plan.kind == "free" else 1
-        new, solved, value = np.empty_like(old), np.empty_like(old), np.empty((restarts, chunks))
-        cost = old.size * (sweeps + 1) * (0.3 * rank + _COST_PER_ELEMENT[plan.kind])
-        given = (old, _array(previous), _array(model.gradient), _array(model.curvature), model.per_row)
-        controls = (_array(step), _array(momentum), _optional(lower, old), sweeps, program_of(plan))
-        run(update_factor, value.size, cost, *given, *controls, new, solved, value)
+        new, value = np.empty_like(old), np.empty((restarts, chunks))
+        solved = new if move.after is None and move.lower is None else np.empty_like(old)
+        cost = old.size * (move.sweeps + 1) * (0.3 * rank + _COST_PER_ELEMENT[plan.kind])
+        damping = _array(step)
+        given = (old, _array(model.gradient), _array(model.curvature), model.per_row, damping, move.sweeps)
+        pushed = (old, damping) if push is None else (_array(push.previous), _array(push.momentum))
+        rest = (move.before is not None, move.after is not None, _optional(move.lower, old), program_of(plan))
+        run(update_factor, value.size, cost, *given, *pushed, *rest, new, solved, value)
         return torch.from_numpy(new), torch.from_numpy(solved), torch.from_numpy(np.add.reduce(value, 1))
 
     def divergence(self, beta: float, data: Tensor, weights: Tensor | None, model: Tensor) -> Tensor:

@@ -37,14 +37,16 @@ def update_factor(
     first: int,
     last: int,
     factor: Array,
-    previous: Array,
     gradient: Array,
     curvature: Array,
     per_row: bool,
     step: Array,
-    momentum: Array,
-    lower: Array,
     sweeps: int,
+    previous: Array,
+    momentum: Array,
+    push_before: bool,
+    push_after: bool,
+    lower: Array,
     program: Array,
     new: Array,
     solved: Array,
@@ -73,8 +75,11 @@ def update_factor(
         for r in range(rank):
             for i in range(n):
                 current[r, i], change[r, i] = factor[restart, r, at(start + i)], 0.0
+            if push_before and push > 0:
+                for i in range(n):
+                    change[r, i] = push * (current[r, i] - previous[restart, r, at(start + i)])
 
-        for sweep in range(sweeps + 1):  # the last pass extrapolates
+        for sweep in range(sweeps + (push_after or bounded)):  # the extra pass pushes and raises
             for r in range(rank):
                 if per_row:
                     for i in range(n):
@@ -82,7 +87,8 @@ def update_factor(
                 if sweep < sweeps:
                     for i in range(n):
                         slope[i] = damping * gradient[restart, r, at(start + i)]
-                    _add_coupling(slope, change, curvature, per_row, restart, r, rank if sweep else r, start, n)
+                    stop = rank if sweep or push_before else r  # later columns have not changed yet
+                    _add_coupling(slope, change, curvature, per_row, restart, r, stop, start, n)
                     if per_row:
                         for i in range(n):
                             slope[i] = factor[restart, r, at(start + i)] - slope[i] / weight[i]
@@ -93,7 +99,7 @@ def update_factor(
                 else:
                     for i in range(n):
                         solved[restart, r, at(start + i)] = slope[i] = current[r, i]
-                    if push > 0:
+                    if push_after and push > 0:
                         for i in range(n):
                             slope[i] += push * (slope[i] - previous[restart, r, at(start + i)])
                     if bounded:

@@ -106,15 +106,15 @@ class TritonBackend(Backend):
             _pava(rows, weights.contiguous(), forces, stage.members)
 
     @_or_portable
-    def sweep(self, plan: Plan, factor: Tensor, model: Quadratic, sweeps: int, duals: Tensor) -> Tensor:
+    def sweep(self, plan: Plan, factor: Tensor, start: Tensor, model: Quadratic, sweeps: int, duals: Tensor) -> Tensor:
         restarts, rank, size = factor.shape
         ordered = plan.kind != "free"
         if ordered and (plan.kind != "chain" or size > _LONGEST_FUSED_CHAIN):
-            return super().sweep(plan, factor, model, sweeps, duals)
+            return super().sweep(plan, factor, start, model, sweeps, duals)
         depth = ((size if ordered else pava.BLOCK) - 1).bit_length()
         chunks = -(-size >> depth)
         inputs = [each.contiguous() for each in (factor, model.gradient, model.curvature)]
-        solved = inputs[0].clone()
+        solved = start.clone(memory_format=torch.contiguous_format)
         scratch = _scratch(factor, restarts << depth if ordered else 1)
         constants = {"SIGN": plan.sign * ordered, "PER_ROW": model.per_row, "LEAST": least_weight(factor.dtype)}
         shape = (rank, size, depth, chunks, sweeps)

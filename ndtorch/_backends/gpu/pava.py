@@ -19,7 +19,13 @@ SPAN_DEPTH = 10  # a program takes at most this many levels in one launch
 
 @triton.jit
 def open_blocks(
-    scratch: tl.tensor, length: tl.tensor, total: tl.tensor, at: tl.tensor, value: tl.tensor, weight: tl.tensor, live: tl.tensor
+    scratch: tl.tensor,
+    length: tl.tensor,
+    total: tl.tensor,
+    at: tl.tensor,
+    value: tl.tensor,
+    weight: tl.tensor,
+    live: tl.tensor,
 ) -> None:
     """Make each element a block of its own."""
     tl.store(scratch + at, value, live)

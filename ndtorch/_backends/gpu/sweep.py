@@ -25,7 +25,7 @@ def sweep_kernel(
     LEAST: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """`Backend.sweep`. `solved` starts as a copy of `factor`; both are (restarts, rank, size).
+    """`Backend.sweep`. `solved` holds the start; it and `factor` are (restarts, rank, size).
 
     SIGN is 1 or -1 for a rising or falling chain, and 0 for no order. A program takes 2**depth rows of one
     restart: all of them for a chain, and one of `chunks` chunks otherwise.
