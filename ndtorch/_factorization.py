@@ -16,6 +16,7 @@ from ._files import PathLike, check_writable
 from ._inputs.orders import per_mode
 from ._orders.graph import Array
 from ._orders.plan import ResolvedOrder
+from ._orders.poset import Poset
 from ._results import storage
 from ._results.comparison import RestartTable, compare
 from ._results.fits import Fits
@@ -140,10 +141,10 @@ class Factorization:
         for mode, (cited, norm) in enumerate(per_mode("norms", norms, self.mode_names, None)):
             if norm is None:
                 continue
-            if mode == sink or not _checks.nonnegative(cited, norm):
-                raise ValueError(
-                    f"{cited} must be {'None, as that mode takes the remaining scale' if mode == sink else 'positive'}, but got {norm}"
-                )
+            if mode == sink:
+                raise ValueError(f"{cited} must be None, as that mode takes the remaining scale, but got {norm}")
+            if not _checks.nonnegative(cited, norm):
+                raise ValueError(f"{cited} must be positive, but got {norm}")
             scale = torch.linalg.vector_norm(factors[mode], p, dim=1, keepdim=True) / norm
             factors[mode] /= torch.where(scale > 0, scale, 1.0)
             weights *= scale
@@ -169,21 +170,25 @@ class Factorization:
     def __repr__(self) -> str:
         setting, losses = self._fits.setting, self._fits.loss
         loss = getattr(setting.loss, "__name__", setting.loss)
-        ending = "converged after" if self.converged else "not converged after"
+        loss = f"beta = {loss:g}" if isinstance(loss, float) else loss
+        ending = "converged" if self.converged else "not converged"
+        close = np.isclose(losses, losses[0], 1e-3, 0).sum()
         lines = [
             f"Factorization of a {' x '.join(map(str, self.shape))} tensor at rank {self.rank}",
-            f"  loss      {self.loss:.6g} ({f'beta = {loss:g}' if isinstance(loss, float) else loss}), {ending} {self.n_iter} iterations",
-            f"  restarts  {len(losses)}, of which {np.isclose(losses, losses[0], 1e-3, 0).sum()} within 0.1% of the best",
+            f"  loss      {self.loss:.6g} ({loss}), {ending} after {self.n_iter} iterations",
+            f"  restarts  {len(losses)}, of which {close} within 0.1% of the best",
             f"  weights   {np.array2string(to_numpy(self.weights), precision=4, threshold=12)}",
         ]
         for mode, (name, order) in enumerate(zip(self.mode_names, self.orders, strict=True)):
-            kind = order if isinstance(order, str) else "nonnegative" if order is None else "unimodal"
-            if hasattr(order, "edges"):
-                kind = f"poset with {order.edges.shape[1]} covering edges"  # type: ignore[union-attr]
-            lines.append(
-                f"  mode {mode}    {'' if name is None else f'{name}: '}{kind}{', fixed' * (mode in setting.fixed_modes)}"
-            )
+            title = "" if name is None else f"{name}: "
+            lines.append(f"  mode {mode}    {title}{_describe(order)}{', fixed' * (mode in setting.fixed_modes)}")
         return "\n".join(lines)
+
+
+def _describe(order: ResolvedOrder) -> str:
+    if isinstance(order, Poset):
+        return f"poset with {order.edges.shape[1]} covering edges" if order.edges.numel() else "nonnegative"
+    return order if isinstance(order, str) else "nonnegative" if order is None else "unimodal"
 
 
 def load(path: PathLike) -> Factorization:

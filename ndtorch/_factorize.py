@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from . import _checks
 from ._factorization import Factorization
 from ._files import PathLike
 from ._fitting import Progress, fit
@@ -99,3 +100,16 @@ def factorize(
         If the best restart reached `max_iter` with `tol > 0`.
     """
     return fit(Team(), dict(locals()))
+
+
+def with_defaults(tensor: Any, rank: Any, orders: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """All the arguments of `factorize`, for the fronts that pass theirs on."""
+    defaults = factorize.__kwdefaults__ or {}
+    if unknown := options.keys() - defaults.keys():
+        raise TypeError(f"factorize has no argument {_checks.listing(sorted(unknown))}")
+    return {"tensor": tensor, "rank": rank, "orders": orders, **defaults, **options}
+
+
+def factorize_quietly(tensor: Any, rank: Any, orders: Any = None, **options: Any) -> Factorization:
+    """`factorize` without its `ConvergenceWarning`."""
+    return fit(Team(), with_defaults(tensor, rank, orders, options), warn=False)

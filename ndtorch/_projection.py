@@ -70,7 +70,7 @@ def project(
     values = given.to(working_dtype(given))
     if weights is not None:
         weights = _spread_weights(to_torch(real_array("weights", weights)), values, dim).movedim(dim, -1)
-    edges, name = (order._edges, "poset") if isinstance(order, Poset) else (None, order or "free")
+    edges, name = operator_order(order)
     arguments = (values.movedim(dim, -1), weights, edges, name, bool(nonnegative), method, backend, max_rounds)
     if torch.compiler.is_compiling() or not torch._C._are_functorch_transforms_active():
         fitted = torch.ops.ndtorch.project(*arguments)
@@ -78,6 +78,11 @@ def project(
         fitted = _Transformable.apply(*arguments)
     fitted = fitted.movedim(-1, dim).to(given.dtype if given.is_floating_point() else values.dtype)
     return fitted if isinstance(x, Tensor) else fitted.detach().numpy()
+
+
+def operator_order(order: Order) -> tuple[Tensor | None, str]:
+    """An order as the operators take it."""
+    return (order._edges, "poset") if isinstance(order, Poset) else (None, order or "free")
 
 
 def _spread_weights(weights: Tensor, values: Tensor, dim: int) -> Tensor:

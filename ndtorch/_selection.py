@@ -1,7 +1,6 @@
 """Choosing the rank: the paper's elbow curve, and cross-validation on held-out cells."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -13,7 +12,7 @@ from . import _checks
 from ._arrays import to_numpy
 from ._backends import Backend
 from ._factorization import Factorization
-from ._factorize import factorize
+from ._factorize import factorize, factorize_quietly
 from ._inputs.options import fresh_seed, read_seed
 from ._inputs.table import read_table
 from ._losses import read_loss
@@ -86,12 +85,10 @@ def select_rank(
 
     shared = {name: value for name, value in options.items() if name not in ("mask", "cell_weights", "absent")}
     losses = np.empty((len(tried), folds))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", _checks.ConvergenceWarning)  # the fits above have said so
-        for fold, (training, held_out) in enumerate(_folds(table.cells, folds, seed)):
-            for row, rank in enumerate(tried):
-                fit = factorize(dataclasses.replace(table, cells=training), rank, orders, seed=seed, **shared)
-                losses[row, fold] = _held_out_loss(fit, *held_out)
+    for fold, (training, held_out) in enumerate(_folds(table.cells, folds, seed)):
+        for row, rank in enumerate(tried):
+            fit = factorize_quietly(dataclasses.replace(table, cells=training), rank, orders, seed=seed, **shared)
+            losses[row, fold] = _held_out_loss(fit, *held_out)
 
     totals, fitted = losses.sum(1), np.array([fit.loss for fit in fits.values()])
     best = int(np.argmin(totals))

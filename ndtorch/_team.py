@@ -12,24 +12,24 @@ from ._inputs.table import Table
 from ._operands import Operand
 from ._operands.survey import Survey
 from ._results.fits import Fits
-from ._solvers.state import Run
+from ._solvers.checkpoint import Saved
 
 
 class Team:
     agree: Callable[[Tensor], Tensor] | None = None  # see `Loop`
     leads = True  # shows the progress bar
 
+    def gather(self, value: Any) -> list[Any]:
+        """Every process's value."""
+        return [value]
+
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """Work without communication. If it raises on any process, it raises on all."""
+        """Work that may fail. If it raises on any process, it raises on all."""
         yield
 
     def same(self, description: Callable[[], dict[str, Any]]) -> None:
         """Check that all processes describe the same problem."""
-
-    def leaders(self, value: Any) -> Any:
-        """The first process's value."""
-        return value
 
     def whole(self, table: Table) -> tuple[tuple[int, ...], list[Axis]]:
         """The shape and axes of the whole tensor."""
@@ -44,20 +44,17 @@ class Team:
     def survey(self, own: Survey) -> Survey:
         return own
 
-    def wave(self, own: int) -> int:
-        return own
-
     def restart_ids(self, restarts: int) -> range:
         return range(restarts)
 
-    def checkpoint_path(self, path: Path) -> Path:
+    def checkpoint_path(self, path: Path) -> Path | None:
+        """This process's file, if it keeps one."""
         return path
 
-    def resume(self, saved: Run | None) -> Run | None:
+    def resume(self, saved: Saved | None) -> Saved | None:
         return saved
 
-    def solve(self, work: Callable[[], tuple[Fits | None, int]]) -> tuple[Fits, int]:
-        """Run this process's share. Returns all restarts, and why the loops stopped."""
-        fits, stop = work()
+    def collect(self, fits: Fits | None, stop: int) -> tuple[Fits, int]:
+        """All restarts and why the loops stopped, from this process's share of them."""
         assert fits is not None
         return fits, stop

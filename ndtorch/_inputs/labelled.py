@@ -25,6 +25,7 @@ class Axis:
     name: Hashable = None
     labels: tuple[Hashable, ...] | None = None
     ascending: tuple[int, ...] | None = None  # positions in the labels' own order, if they have one
+    categories: tuple[Hashable, ...] | None = None  # from low to high, for an ordered categorical
 
 
 def _is(value: Any, module: str, kind: str) -> bool:
@@ -44,6 +45,18 @@ def unlabel(data: Any, mask: Any, weights: Any) -> tuple[Any, list[Axis], Any, A
     axes = [_axis(name, index) for name, index in zip(names, indexes, strict=True)]
     mask, weights = (_aligned(name, extra, axes) if is_labelled(extra) else extra for name, extra in extras.items())
     return values, axes, mask, weights
+
+
+def relabel(values: Array, axes: list[Axis], like: Any) -> Any:
+    """Values laid out as `unlabel` gave them, back in the container and sequence of `like`."""
+    if _is(like, "xarray", "DataArray"):
+        return like.copy(data=values)
+    if like.ndim == 2:
+        return type(like)(values, like.index, like.columns)
+    if len(axes) > 1:
+        keys = zip(axes, zip(*like.index, strict=True), strict=True)
+        values = values[tuple(positions("tensor", wanted, axis.labels or ()) for axis, wanted in keys)]
+    return type(like)(values, like.index, name=like.name)
 
 
 def _parts(name: str, data: Any) -> tuple[Any, list[Any], list[Any]]:
@@ -71,7 +84,8 @@ def _axis(name: Hashable, index: Any) -> Axis:
         return Axis(name)
     _check_keys(f"mode {name!r}" if name is not None else "an axis of tensor", index)
     ascending = _own_order(index)
-    return Axis(name, tuple(index.tolist()), None if ascending is None else tuple(ascending.tolist()))
+    categories = tuple(index.categories) if getattr(index, "ordered", False) else None
+    return Axis(name, tuple(index.tolist()), None if ascending is None else tuple(ascending.tolist()), categories)
 
 
 def _check_keys(what: str, index: Any) -> None:
@@ -169,3 +183,15 @@ def _long_table(series: Any, extras: dict[str, Any]) -> tuple[Any, list[Axis], A
         return array
 
     return dense(columns[0], np.nan), axes, dense(columns[1], 0), dense(columns[2], 0)
+
+
+def joined_axis(parts: list[Axis]) -> Axis:
+    """The axis of shards laid end to end."""
+    if any(part.labels is None for part in parts):
+        return Axis(parts[0].name)
+    import pandas
+
+    labels = pandas.Index([label for part in parts for label in part.labels or ()], tupleize_cols=False)
+    if parts[0].categories is not None:
+        labels = pandas.CategoricalIndex(labels, parts[0].categories, ordered=True)
+    return _axis(parts[0].name, labels)

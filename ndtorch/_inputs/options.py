@@ -18,6 +18,8 @@ from .._orders.plan import Plan
 from .orders import per_mode
 from .table import Table
 
+Given = tuple[Array, list[Array]] | None  # the caller's start, as (weights, factors)
+
 
 @dataclasses.dataclass(frozen=True)
 class Options:
@@ -37,6 +39,7 @@ class Options:
     checkpoint: Path | None
     callback: Callable[[Any], Any] | None
     progress: bool | str
+    absent: str
 
 
 def read_options(table: Table, given: dict[str, Any]) -> Options:
@@ -70,6 +73,7 @@ def read_options(table: Table, given: dict[str, Any]) -> Options:
         checkpoint=None if checkpoint is None else check_writable("checkpoint", checkpoint),
         callback=callback,
         progress=given["progress"],
+        absent=given["absent"],
     )
 
 
@@ -119,7 +123,7 @@ def _dtype(dtype: Any, table: Table, device: torch.device) -> torch.dtype:
     return getattr(torch, _checks.choice("dtype", name, ("float32", "float64")))
 
 
-def read_init(init: Any, options: Options, plans: list[Plan]) -> tuple[str, tuple[Array, list[Array]] | None]:
+def read_init(init: Any, options: Options, plans: list[Plan]) -> tuple[str, Given]:
     """How to draw starts, and the caller's own (weights, factors) in float64 if there is one."""
     if isinstance(init, str):
         if options.fixed_modes:

@@ -40,7 +40,7 @@ def read_table(tensor: Any, mask: Any = None, weights: Any = None, absent: str =
         cells = tensor
     elif _is_sparse(tensor):
         shape = tuple(tensor.shape)
-        extras = _broadcast("mask", mask, shape), _broadcast("cell_weights", weights, shape)
+        extras = broadcast("mask", mask, shape), broadcast("cell_weights", weights, shape)
         cells = SparseCells(shape, *_coordinates(tensor), absent == "missing", *extras)
     else:
         if absent != "zero":
@@ -52,7 +52,7 @@ def read_table(tensor: Any, mask: Any = None, weights: Any = None, absent: str =
         values = values.detach().resolve_neg() if isinstance(values, Tensor) else values
         shape, lazy = tuple(values.shape), isinstance(values, np.memmap)
         cells = DenseCells(
-            values, _broadcast("mask", mask, shape), hidden, _broadcast("cell_weights", weights, shape), lazy
+            values, broadcast("mask", mask, shape), hidden, broadcast("cell_weights", weights, shape), lazy
         )
     if not cells.shape:
         raise ValueError("tensor must have at least one mode, but got a scalar")
@@ -95,7 +95,7 @@ def _coordinates(tensor: Any) -> tuple[Tensor, Tensor]:
     return summed.indices(), summed.values()
 
 
-def _broadcast(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+def broadcast(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     if value is None:
         return None
     if _is_sparse(value):

@@ -21,6 +21,7 @@ class Operand(ABC):
 
     survey: Survey
     unit: float
+    error: Exception | None = None  # a failure that is held back until other processes can be told
 
     def __init__(
         self, shape: tuple[int, ...], backend: Backend, device: torch.device, dtype: torch.dtype, budget: int

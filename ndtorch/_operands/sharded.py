@@ -1,10 +1,13 @@
 """Data split along one mode among processes. Each holds all the factors, and contractions are summed."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch.distributed
 from torch import Tensor
 
+from .._backends.portable import pairs
+from .._backends.portable.cells import widest
 from .._losses import Loss
 from .base import Factors, NameCell, Operand
 from .survey import Survey
@@ -34,19 +37,33 @@ class ShardedOperand(Operand):
             self._last_cut = whole, whole[:, :, self.rows].contiguous()
         return [self._last_cut[1] if mode == self.mode else factor for mode, factor in enumerate(factors)]
 
-    def _summed(self, part: Tensor, mode: int | None = None) -> Tensor:
-        if mode == self.mode:
-            part = torch.nn.functional.pad(part, (self.rows.start, self.shape[self.mode] - self.rows.stop))
+    def _summed(
+        self, compute: Callable[[], Tensor], shape: tuple[int, ...], dtype: torch.dtype, mode: int | None
+    ) -> Tensor:
+        """A process that fails still takes part, with NaN, which makes every process reject the step."""
+        try:
+            part = compute()
+            if mode == self.mode:
+                part = torch.nn.functional.pad(part, (self.rows.start, self.shape[self.mode] - self.rows.stop))
+        except Exception as error:
+            self.error, part = self.error or error, torch.full(shape, torch.nan, dtype=dtype, device=self.device)
         torch.distributed.all_reduce(part, group=self.group)
         return part
 
     def loss(self, loss: Loss, factors: Factors) -> Tensor:
-        return self._summed(self.local.loss(loss, self._own(factors)))
+        return self._summed(
+            lambda: self.local.loss(loss, self._own(factors)), (len(factors[0]),), widest(self.device), None
+        )
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
-        return self._summed(self.local.mttkrp(self._own(factors), mode), mode)
+        return self._summed(lambda: self.local.mttkrp(self._own(factors), mode), factors[mode].shape, self.dtype, mode)
 
     def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
-        first, second = self.local.contract_terms(loss, self._own(factors), mode, majorant)
-        both = self._summed(torch.cat([first, second], 1), mode)
-        return both[:, : first.shape[1]], both[:, first.shape[1] :]
+        def stacked() -> Tensor:
+            return torch.cat(self.local.contract_terms(loss, self._own(factors), mode, majorant), 1)
+
+        restarts, rank, size = factors[mode].shape
+        both = self._summed(
+            stacked, (restarts, rank + (rank if majorant else pairs.count(rank)), size), self.dtype, mode
+        )
+        return both[:, :rank], both[:, rank:]

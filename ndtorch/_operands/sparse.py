@@ -51,7 +51,8 @@ class SparseOperand(Operand):
         self.indices = self.cells.indices.to(self.device, index_type, copy=True)
         self.indices += self.indices.new_tensor(self._firsts[:-1])[:, None]
         values, weights = observed(to_device(self.cells.read(slice(None)), self.device), self.dtype, survey.heaviest)
-        self.values, self.weights = values.mul_(1 / unit), None if self.cells.is_plain() else weights.to(self.dtype)
+        unweighted = self.cells.is_plain() and survey.heaviest == 1
+        self.values, self.weights = values.mul_(1 / unit), None if unweighted else weights.to(self.dtype)
 
     def checksum(self) -> list[int]:
         return checksum([[self.indices, self.values, self.weights]])

@@ -11,6 +11,7 @@ from .._files import read_archive, write_archive
 from .._orders.graph import Array
 from .state import Batch, Ended, Run
 
+Saved = tuple[dict[str, Any], dict[str, Array]]  # a header and arrays
 _VERSION = 1
 _WORK_PER_WRITE = 30  # times the duration of the last write
 
@@ -33,7 +34,7 @@ class Checkpoint:
         write_archive(self.path, "checkpoint", _VERSION, {"problem": self.identity, **place}, arrays)
         self._due = began + _WORK_PER_WRITE * (time.monotonic() - began)
 
-    def read(self, seed: int | None, device: torch.device) -> Run | None:
+    def read(self, seed: int | None) -> Saved | None:
         """The saved run, if there is one. A seed of None accepts the run's own."""
         if not self.path.exists():
             return None
@@ -45,13 +46,14 @@ class Checkpoint:
                 f"checkpoint {self.path} belongs to another problem: it differs in {', '.join(differing)}; "
                 "delete it, or choose another path"
             )
-        tensors = {name: torch.from_numpy(array).to(device) for name, array in arrays.items()}
-        ended = _restore("ended", Ended, tensors)
-        changes = [(tensors["change_ids"], tensors["changes"])] if "changes" in tensors else []
-        batch = _restore("batch", Batch, tensors)
-        return Run(
-            header["seed"], range(*header["waiting"]), batch, header["iteration"], [ended] if ended else [], changes
-        )
+        return header, arrays
+
+
+def restore(saved: Saved, device: torch.device) -> Run:
+    header, tensors = saved[0], {name: torch.from_numpy(array).to(device) for name, array in saved[1].items()}
+    batch, ended = _restore("batch", Batch, tensors), _restore("ended", Ended, tensors)
+    changes = [(tensors["change_ids"], tensors["changes"])] if "changes" in tensors else []
+    return Run(header["seed"], range(*header["waiting"]), batch, header["iteration"], [ended] if ended else [], changes)
 
 
 def _flatten(prefix: str, record: Batch | Ended | None) -> dict[str, Array]:

@@ -19,6 +19,7 @@ Rule = Callable[[Problem, Batch], Trial]
 RULES: dict[str, Rule] = {"hals": hals.step, "pg": pg.step, "mu": mu.step}
 
 PERIOD = 5  # iterations between rounds of upkeep, and calm iterations in a row that end a restart
+_AUDIT = 8 * PERIOD
 _MOST_REVIVALS = 10
 
 
@@ -121,13 +122,21 @@ def tend(problem: Problem, batch: Batch, iteration: int) -> Batch:
     )
 
 
-def has_drifted(problem: Problem, batch: Batch) -> Tensor:
-    """Whether an objective that is a running sum has fallen so far that its rounding error may show."""
-    fall = 1e-4 if problem.operand.dtype == torch.float32 else 1e-10
-    return (batch.objective < fall * batch.anchor) & (batch.anchor > 1e-9 * problem.magnitude) & ~batch.done
+def has_drifted(problem: Problem, batch: Batch, tol: float, iteration: int) -> Tensor:
+    """Whether rounding may show in an objective that is a running sum.
+
+    Either it has fallen a long way, or the tolerance is near the gain that noise in the gradient seems to bring.
+    """
+    eps = torch.finfo(problem.operand.dtype).eps
+    drifted = (batch.objective < eps**0.6 * batch.anchor) & (batch.anchor > 1e-9 * problem.magnitude)
+    if tol and iteration % _AUDIT == 0:
+        drifted |= batch.objective * tol < 1e4 * eps**2 * problem.magnitude
+    return drifted & ~batch.done
 
 
-def reanchor(problem: Problem, batch: Batch) -> Batch:
-    drifted, exact = has_drifted(problem, batch), problem.objective(batch.factors)
+def reanchor(problem: Problem, batch: Batch, tol: float, iteration: int) -> Batch:
+    """Measure drifted objectives from the cells. A restart ends if its gain since the last time was only noise."""
+    drifted, exact = has_drifted(problem, batch, tol, iteration), problem.objective(batch.factors)
     objective, anchor = (torch.where(drifted, exact, each) for each in (batch.objective, batch.anchor))
-    return dataclasses.replace(batch, objective=objective, anchor=anchor)
+    done = batch.done | (drifted & (batch.anchor - exact <= tol * exact) & (tol > 0))
+    return dataclasses.replace(batch, objective=objective, anchor=anchor, done=done)

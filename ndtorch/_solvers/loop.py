@@ -59,14 +59,16 @@ class Loop:
         run.changes.append((batch.ids, change))
         upkeep = run.iteration % PERIOD == 0
         run.batch = batch = tend(problem, batch, run.iteration) if upkeep else batch
-        stop = max(self._watch(run), INTERRUPTED * interrupt.requested)
+        stop = max(self._watch(run), INTERRUPTED * interrupt.requested, FAILED * bool(problem.operand.error))
         if not (upkeep or self.watch or (problem.backend.on_host and not self.agree)):
             return GO_ON
 
         # The only point at which the host waits for the device.
         finished, drifted, save = batch.done, False, bool(self.checkpoint and upkeep and self.checkpoint.is_due())
         if upkeep or self.agree:
-            drift = has_drifted(problem, batch).any()[None] & (upkeep and self.solver == "hals")
+            drift = has_drifted(problem, batch, self.tol, run.iteration).any()[None] & (
+                upkeep and self.solver == "hals"
+            )
             flags = torch.cat([finished, drift, torch.full_like(drift, save)]).to(batch.objective.dtype)
             status = torch.cat([flags, flags.new_full((1,), stop), -batch.objective.nan_to_num(torch.inf).amin()[None]])
             status = self.agree(status) if self.agree else status
@@ -77,7 +79,7 @@ class Loop:
         else:
             count = int(finished.sum())
         if drifted:
-            run.batch = batch = reanchor(problem, batch)
+            run.batch = batch = reanchor(problem, batch, self.tol, run.iteration)
         if count:
             order = finished.to(torch.uint8).argsort(stable=True)
             run.ended.append(Ended.of(batch, order[-count:]))

@@ -9,6 +9,7 @@ from .problem import Problem
 from .state import Batch, Trial
 
 _LEAST_ENTRY = 1e-12  # a zero would stay zero for ever
+_LIFT = 0.1  # of a column's greatest entry
 
 
 def step(problem: Problem, batch: Batch) -> Trial:
@@ -27,14 +28,19 @@ def _update(problem: Problem, batch: Batch, factors: list[Tensor], mode: int) ->
     l1, l2 = problem.penalties.get(mode, (0.0, 0.0))
     denominator = denominator + l1 + l2 * current
 
+    # A tiny entry moves so slowly that a restart could end short of a stationary point (Lin 2007). So one that
+    # is about to end takes a step in which no entry counts as small. The loop backtracks if that overshoots.
+    lift = _LIFT * (batch.calm == 2)[:, None, None]
+    size = torch.maximum(current, lift * current.amax(-1, keepdim=True))
+
     exponent = 2 - beta if beta < 1 else max(1, beta - 1)  # 1 / gamma
-    powered = current**exponent
-    weights = denominator if beta < 1 else denominator * current ** (1 - beta)
+    weights = denominator if beta < 1 else denominator * size ** (1 - beta)
     weights = (weights / weights.amax(-1, keepdim=True)).nan_to_num(0.0)
     metric = backend.metric(plan, weights)
     ratio = torch.where(denominator > 0, numerator / denominator, 1.0)
     share = batch.step[:, None, None] * (weights / metric if not backend.is_exact(plan, factor.device) else 1.0)
-    target = powered * (1 - share + share * ratio)  # a / b, unless the step or Dykstra's metric shortens it
+    reach = share * size**exponent
+    target = (current**exponent - reach) + reach * ratio  # a / b, unless it is lifted or shortened
     duals = batch.duals[mode].to(wide)
     projected = backend.into_cone(plan, target, metric, duals)
     batch.duals[mode].copy_(duals)

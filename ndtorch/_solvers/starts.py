@@ -41,7 +41,7 @@ class Starts:
             factors = [f + 0.01 * lift if mode in problem.free_modes else f for mode, f in enumerate(factors)]
             objective = problem.objective(factors)
             if not objective.isfinite().any():
-                raise ValueError(
+                raise problem.operand.error or ValueError(
                     f"the loss is {float(objective[0])} at every start: a fixed factor may have a row of zeros "
                     f"where the data are positive, or the loss may be undefined or overflow in {factors[0].dtype}"
                 )

@@ -35,7 +35,7 @@ def test_dykstra_on_random_posets(seed):
     rows, weights = awkward_rows(rng, len(order)), rng.uniform(0.3, 3, len(order))
     out = nd.project(rows, order, weights=weights, method="dykstra")
     assert oracles.is_feasible(out.T, order)
-    assert (abs(out - nd.project(rows, order, weights=weights)).T <= 1e-9 * abs(rows).max(1)).all()
+    assert (1e-9 * abs(rows).max(1) >= abs(out - nd.project(rows, order, weights=weights)).T).all()
     with pytest.warns(nd.ConvergenceWarning):
         assert oracles.is_feasible(nd.project(rows, order, method="dykstra", max_rounds=1).T, order)
 

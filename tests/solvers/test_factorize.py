@@ -16,11 +16,16 @@ SHORT = {"max_iter": 10, "tol": 0, "seed": 0}
 
 def test_ends_where_the_papers_algorithm_ends():
     orders = [Poset.umbrella(4, 2), "increasing", None]
-    start = [nd.project(factor + 0.3, order, 0) for factor, order in zip(FACTORS, orders, strict=True)]
-    theirs = oracles.algorithm_one(N, start, orders, 150)
-    fit = nd.factorize(N, 2, orders, init=(None, start), restarts=1, tol=1e-13)
-    assert fit.loss == pytest.approx(oracles.loss(N, (np.ones(2), theirs)).item(), rel=1e-7)
-    once_more = oracles.algorithm_one(N, fit.rescale(into=0).factors, orders, 1)
+    data = np.einsum("ir,jr,kr->ijk", [[3, 0], [3, 0], [3, 2], [0, 2]], FACTORS[1], [[1, 0], [1, 1], [0, 2]]) + N - X
+    start = [
+        np.array([[1, 0.5], [1, 0.5], [1, 1], [0.5, 1]]),
+        FACTORS[1] / 2 + 0.3,
+        np.array([[1, 0.5], [1, 1], [0.5, 1]]),
+    ]
+    theirs = oracles.algorithm_one(data, start, orders, 100)
+    fit = nd.factorize(data, 2, orders, init=(None, start), restarts=1, tol=1e-13)
+    assert fit.loss == pytest.approx(oracles.loss(data, (np.ones(2), theirs)).item(), rel=1e-7)
+    once_more = oracles.algorithm_one(data, fit.rescale(into=0).factors, orders, 1)
     np.testing.assert_allclose(oracles.model(np.ones(2), once_more), fit.to_tensor(), atol=1e-5)
 
 

@@ -1,0 +1,79 @@
+"""The command line's grammar."""
+
+import argparse
+import re
+from pathlib import Path
+from typing import NoReturn
+
+from .. import __version__
+
+
+class UsageError(Exception):
+    pass
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see {self.prog} --help")
+
+
+def size(text: str) -> int:
+    match = re.fullmatch(r"(\d+\.?\d*(?:e\d+)?)\s*(?:([kmgt])(i?))?b?", text.strip().lower())
+    if not match:
+        raise ValueError(text)
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
+
+
+def order(text: str) -> tuple[int, str]:
+    match = re.fullmatch(r"(-?\d+)=(.+)", text)
+    if not match:
+        raise argparse.ArgumentTypeError(f"expected MODE=ORDER, such as 1=increasing, but got {text!r}")
+    return int(match[1]), match[2]
+
+
+def loss(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def split(text: str) -> int | str:
+    return text if text == "restarts" else int(text)
+
+
+def shape(text: str) -> list[int]:
+    return [int(each) for each in re.split("[x,]", text)]
+
+
+def parser() -> argparse.ArgumentParser:
+    """An option that is not given is absent, so that the defaults are those of `factorize`."""
+    top = _Parser(prog="ndtorch", description="Order-constrained tensor factorization.")
+    top.add_argument("--version", action="version", version=f"ndtorch {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    commands.add_parser("show", help="summarise a saved fit").add_argument("file", type=Path)
+    fit = commands.add_parser("fit", help="factorize a tensor", argument_default=argparse.SUPPRESS, allow_abbrev=False)
+    add = fit.add_argument
+    add("data", type=Path, help="a .npy, .npz, .pt or FROSTT .tns file")
+    add("--rank", type=int, required=True, help="the number of components")
+    add("--out", type=Path, required=True, help="where to save the fit, for ndtorch.load")
+    orders = "increasing, decreasing, unimodal, none or a poset's JSON file; modes count from 0; may be repeated"
+    add("--order", type=order, action="append", default=[], metavar="MODE=ORDER", help=orders)
+    add("--key", default=None, help="which array of a .npz or .pt file")
+    add("--shape", type=shape, default=None, help="of a .tns file, such as 40x30x20; by default its greatest indices")
+    add("--absent", choices=["zero", "missing"], help="what the unlisted cells of a sparse tensor are")
+    add("--mask", type=Path, help="a file that is 1 where a cell is observed")
+    add("--cell-weights", type=Path, help="a file of weights")
+    add("--loss", type=loss, help="gaussian, poisson, exponential, multinomial or a real beta")
+    add("--solver", choices=["auto", "hals", "pg", "mu"])
+    add("--init", choices=["auto", "random", "als"])
+    for name, kind in {"restarts": int, "max-iter": int, "tol": float, "seed": int, "l1": float, "l2": float}.items():
+        add(f"--{name}", type=kind, help="as in ndtorch.factorize")
+    add("--device", help="such as cuda")
+    add("--dtype", choices=["float32", "float64"])
+    add("--backend", choices=["auto", "numba", "triton", "torch"])
+    add("--memory-limit", type=size, help="bytes of workspace, such as 512MiB or 2GB")
+    add("--checkpoint", type=Path, help="a file to save the run to, and to resume from")
+    add("--split", type=split, default="restarts", help="under torchrun: restarts (the default), or a mode to cut")
+    add("--quiet", action="store_true", default=False, help="no progress bar or summary")
+    return top

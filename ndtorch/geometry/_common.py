@@ -1,0 +1,112 @@
+"""Reading tensors and orders, applying matrices along modes, and the limit on sizes."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import _checks
+from .._arrays import to_numpy
+from .._inputs import labelled
+from .._inputs.labelled import Axis
+from .._inputs.orders import read_orders
+from .._inputs.table import Table, name_cell, read_table
+from .._operands.cells import SparseCells
+from .._orders.graph import Array
+from .._orders.plan import ResolvedOrder, plan_of
+from .._orders.poset import Poset
+
+LIMIT = 100_000
+_ENTRIES_PER_ITEM = 200
+CP = tuple[Array, list[Array]]
+
+
+class LimitError(ValueError):
+    """An answer would have more than `limit` rays, facets or terms, or more than 200 * `limit` entries."""
+
+
+def most_items(limit: int, length: int) -> int:
+    """How many items of this length the limit allows."""
+    return min(_checks.integer("limit", limit, 1), _ENTRIES_PER_ITEM * limit // max(length, 1))
+
+
+def check_limit(limit: int, count: int, what: str, length: int = 1) -> None:
+    if count > most_items(limit, length):
+        needed = max(count, -(-count * length // _ENTRIES_PER_ITEM))
+        size = f" of {length:,} entries each" if needed > count else ""
+        raise LimitError(f"this takes at least {count:,} {what}{size}, past limit={limit:,}; raise limit to go on")
+
+
+def check_poset(poset: Any) -> Poset:
+    if not isinstance(poset, Poset):
+        raise TypeError(f"poset must be a Poset, such as Poset.chain(n), but got {poset!r}")
+    return poset
+
+
+def _as_poset(order: ResolvedOrder, size: int, axis: Axis) -> Poset:
+    if not (order is None or isinstance(order, Poset) or order in ("increasing", "decreasing")):
+        raise ValueError("unimodal columns form no convex cone, so this does not apply; fix a peak by Poset.umbrella")
+    labels = axis.labels or (order._labels if isinstance(order, Poset) else None)
+    return Poset._from_covers(size, labels, plan_of(order, size).edges)
+
+
+def read_posets(orders: Any, shape: Sequence[int] | None, axes: Sequence[Axis] | None = None) -> list[Poset]:
+    """One poset per mode. Without `shape`, every order must be one already."""
+    if shape is None:
+        orders = [orders] if isinstance(orders, Poset) else orders
+        if (
+            isinstance(orders, Mapping)
+            or not isinstance(orders, Sequence)
+            or not all(isinstance(each, Poset) for each in orders)
+        ):
+            raise TypeError(f"orders must be a sequence of Posets unless shape gives their sizes, but got {orders!r}")
+        shape = [len(each) for each in orders]
+    if not len(shape):
+        raise ValueError("orders must have at least one mode, but has none")
+    shape = [_checks.integer("the size of each mode", size, 1) for size in shape]
+    axes = axes or [Axis()] * len(shape)
+    return [_as_poset(*mode) for mode in zip(read_orders(orders, shape, axes), shape, axes, strict=True)]
+
+
+def read_tensor(tensor: Any, orders: Any) -> tuple[Array, list[Poset], Table]:
+    """The cells in float64, and a poset per mode that carries the caller's labels."""
+    table = read_table(tensor)
+    if isinstance(table.cells, SparseCells):
+        raise TypeError("tensor must be dense and complete here, but is sparse")
+    values = np.array(to_numpy(table.cells.values), dtype=np.float64, order="C")
+    if table.cells.hidden is not None:
+        values[table.cells.hidden] = np.nan
+    if not np.isfinite(values).all():
+        cell = np.argwhere(~np.isfinite(values))[0].tolist()
+        raise ValueError(
+            f"tensor must be finite and complete, but its cell {name_cell(table.axes, cell)} is {values[*cell]}"
+        )
+    return values, read_posets(orders, values.shape, table.axes), table
+
+
+def read_tolerance(tol: float | None, table: Table) -> float:
+    """The default forgives the rounding of the tensor's own dtype."""
+    default = 1e-6 if table.dtype == torch.float32 else 1e-10
+    return default if tol is None else _checks.nonnegative("tol", tol)
+
+
+def like(values: Array, tensor: Any, table: Table) -> Any:
+    """`values` in the container and precision that the caller's tensor came in."""
+    result = torch.from_numpy(np.ascontiguousarray(values)).to(table.dtype)
+    if labelled.is_labelled(tensor):
+        return labelled.relabel(result.numpy(), table.axes, tensor)
+    return result.numpy() if table.device is None else result.to(table.device)
+
+
+def along(matrices: Sequence[Any], tensor: Array) -> Array:
+    """Multiply each mode by its matrix: dense, sparse, or None for the identity."""
+    for mode, matrix in enumerate(matrices):
+        if matrix is not None:
+            moved = np.moveaxis(tensor, mode, 0)
+            tensor = np.moveaxis((matrix @ unfold(tensor, mode)).reshape(-1, *moved.shape[1:]), 0, mode)
+    return tensor
+
+
+def unfold(tensor: Array, mode: int) -> Array:
+    return np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
