@@ -1,6 +1,7 @@
 """Run every benchmark and rewrite the results in docs/, or run the named ones and only print them."""
 
 import argparse
+import logging
 import warnings
 from pathlib import Path
 
@@ -30,6 +31,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=SUITE)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", module="sklearn|tensorly|pyttb")
+    logging.disable(logging.WARNING)  # pyttb logs every copy that it makes
     print(report.HEADER)
     rows = []
     with threadpool_limits(torch.get_num_threads()):

@@ -58,7 +58,7 @@ def project(
     if isinstance(x, np.ma.MaskedArray):
         raise TypeError("x may not be a masked array; fill it, and give its hidden cells a weight of zero")
     given = to_torch(real_array("x", x))
-    if given.layout != torch.strided:
+    if not torch.compiler.is_compiling() and given.layout != torch.strided:  # a traced backward may not ask
         raise TypeError(f"x must be dense, but has layout {given.layout}")
     if not _checks.is_integer(dim):
         raise TypeError(f"dim must be an integer, but got {dim!r}")

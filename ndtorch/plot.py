@@ -41,7 +41,7 @@ def hasse(poset: Poset, values: Any = None, *, color: Any = "C0", ax: Any = None
         values = to_numpy(real_array("values", values)).astype(np.float64)
         if values.shape != (size,):
             raise ValueError(f"values must have shape ({size},), one per element, but has {values.shape}")
-        shades = np.nan_to_num(colors.Normalize(min(np.nanmin(values), 0), np.nanmax(values))(values))
+        shades = np.nan_to_num(colors.Normalize(min(np.nanmin(values), 0), np.nanmax(values))(values).data)
         labels = [f"{label}\n{value:.3g}" for label, value in zip(labels, values, strict=True)]
     ax, (points, segments) = _axes(ax), layout(size, poset.edges.numpy())
     fills = 1 - (0.1 + 0.6 * shades[:, None]) * (1 - np.array(colors.to_rgb(color)))

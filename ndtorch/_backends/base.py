@@ -3,6 +3,7 @@
 The other backends override what they have kernels for. Apart from `project`, no method waits for the device.
 """
 
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -64,6 +65,9 @@ class Move(NamedTuple):
     lower: Tensor | None = None
 
 
+LeastSquares = Callable[[Sequence[Tensor], int], Quadratic]  # of the factors and a mode
+
+
 def least_weight(dtype: torch.dtype) -> float:
     """What stands in for a weight or curvature of zero, where the others are of order one."""
     return 1e-60 if dtype == torch.float64 else 1e-24
@@ -72,6 +76,8 @@ def least_weight(dtype: torch.dtype) -> float:
 class Backend:
     name = "torch"
     on_host = False  # whether reading a result is free
+    # From a small, complete tensor, its unit and where to unfold it: a quicker way to its Gaussian quadratics.
+    small_least_squares: Callable[[Tensor, float, int], LeastSquares] | None = None
 
     # Projection. Rows are (count, size), and weights have the same shape.
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._backends import Backend, Quadratic
 from .._losses import Loss
 from .survey import Survey
+from .tiling import balanced_split
 
 Factors = Sequence[Tensor]
 NameCell = Callable[[Sequence[int]], str]
@@ -27,6 +28,7 @@ class Operand(ABC):
         self, shape: tuple[int, ...], backend: Backend, device: torch.device, dtype: torch.dtype, budget: int
     ) -> None:
         self.shape, self.backend, self.device, self.dtype, self.budget = shape, backend, device, dtype, budget
+        self.split = balanced_split(shape)  # the modes before and after it share a partial contraction
         self._grams: dict[int, tuple[Tensor, Tensor]] = {}
 
     @abstractmethod

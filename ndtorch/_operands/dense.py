@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from .._arrays import to_torch
-from .._backends import Backend
+from .._backends import Backend, Quadratic
+from .._backends.base import LeastSquares
 from .._backends.portable import pairs
 from .._backends.portable.cells import widest
 from .._losses import Loss
@@ -22,6 +23,7 @@ from .survey import Survey, checksum, survey_piece
 
 Piece = tuple[Box, Tensor, Tensor | None]  # where, values, weights
 _BYTES_PER_SLAB_CELL = 48  # stored and converted values and weights, with the temporaries between them
+_SMALL_WORK = 2_000_000  # cells x rank x restarts, beyond which BLAS is quicker than one fused kernel
 
 
 class DenseOperand(Operand):
@@ -33,10 +35,10 @@ class DenseOperand(Operand):
         super().__init__(cells.shape, backend, device, dtype, budget)
         self.cells = cells
         self._whole = tuple(slice(0, size) for size in self.shape)
-        self._split = tiling.balanced_split(self.shape)
         self._resident: Piece | None = None
         self._partial: tuple[list[Tensor], bool, Tensor] | None = None
         self._buffers: dict[str, Tensor] = {}
+        self._small: LeastSquares | None = None
 
     def _stored(self, cells_on_cpu: int) -> Iterator[tuple[Box, Parts]]:
         cells = min(self.budget // 3 // _BYTES_PER_SLAB_CELL, cells_on_cpu if self.device.type == "cpu" else 1 << 26)
@@ -108,6 +110,14 @@ class DenseOperand(Operand):
 
     # Least squares on complete data: a dimension tree of two branches, each one wide matrix product.
 
+    def quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
+        make, (restarts, rank, _) = self.backend.small_least_squares, factors[0].shape
+        small = restarts * rank * math.prod(self.shape) <= min(_SMALL_WORK, self.budget // 3 // 40)
+        if not (small and make and self._resident and loss.beta == 2 and self.survey.complete):
+            return super().quadratic(loss, factors, mode)
+        self._small = self._small or make(self._resident[1], self.unit, self.split)
+        return self._small(factors, mode)
+
     def _buffer(self, name: str, elements: int) -> Tensor:
         """Memory that outlives the iteration: a fresh allocation of this size costs page faults."""
         if name not in self._buffers or len(self._buffers[name]) < elements:
@@ -117,8 +127,8 @@ class DenseOperand(Operand):
 
     def _half_contraction(self, values: Tensor, factors: Factors, left: bool, keep: bool) -> Tensor:
         """(1, restarts * rank, cells of the left or right modes): `values` contracted over the other modes."""
-        others = factors[self._split :] if left else factors[: self._split]
-        matrix = values.reshape(math.prod(values.shape[: self._split]), -1)
+        others = factors[self.split :] if left else factors[: self.split]
+        matrix = values.reshape(math.prod(values.shape[: self.split]), -1)
         columns = factors[0].shape[0] * factors[0].shape[1]
         space = self._buffer("product", columns * matrix.shape[left]) if len(others) > 1 else None
         product = khatri_rao(others, factors[0], space).flatten(0, 1)
@@ -128,7 +138,7 @@ class DenseOperand(Operand):
         return torch.mm(product, matrix, out=out if out is None else out.view(columns, -1))[None]
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
-        split, left, (restarts, rank, _) = self._split, mode < self._split, factors[0].shape
+        split, left, (restarts, rank, _) = self.split, mode < self.split, factors[0].shape
         side, position = (slice(0, split), mode) if left else (slice(split, None), mode - split)
         columns, limit = restarts * rank, self.budget // 3 // self.dtype.itemsize
 

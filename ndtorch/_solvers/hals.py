@@ -3,7 +3,6 @@
 from torch import Tensor
 
 from .._backends import Move, Push
-from .._operands.tiling import balanced_split
 from . import pg
 from .problem import Problem
 from .state import Batch, Trial
@@ -33,7 +32,7 @@ def step(problem: Problem, batch: Batch) -> Trial:
         changes.append(change)
         return solved
 
-    split = min(balanced_split(problem.operand.shape), problem.free_modes[-1])
+    split = min(problem.operand.split, problem.free_modes[-1])
     leading = [mode for mode in problem.free_modes if mode < split]
     first, *trailing = problem.free_modes[len(leading) :]
     for mode in leading:

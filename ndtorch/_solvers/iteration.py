@@ -6,8 +6,11 @@ momentum, or, if it had none, backtracks.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +24,7 @@ RULES: dict[str, Rule] = {"hals": hals.step, "pg": pg.step, "mu": mu.step}
 PERIOD = 5  # iterations between rounds of upkeep, and calm iterations in a row that end a restart
 _AUDIT = 8 * PERIOD
 _MOST_REVIVALS = 10
+_JUDGED = ("objective", "momentum", "pace", "step", "calm", "n_iter", "done")
 
 
 def new_batch(problem: Problem, ids: range, factors: list[Tensor], spare: list[Tensor], objective: Tensor) -> Batch:
@@ -44,47 +48,44 @@ def new_batch(problem: Problem, ids: range, factors: list[Tensor], spare: list[T
 def iterate(problem: Problem, rule: Rule, batch: Batch, tol: float) -> tuple[Batch, Tensor]:
     """The next state, and each restart's change in loss. A restart that is done stays as it is."""
     trial, previous, change = rule(problem, batch)
-    if change is None:
-        objective = problem.objective(trial)
-        change = objective - batch.objective
+    objective = batch.objective + change if change is not None else problem.objective(trial)
+    change = objective - batch.objective if change is None else change.to(objective.dtype)
+    given = [change, objective, *(getattr(batch, name) for name in _JUDGED)]
+    if problem.backend.on_host:  # on vectors this short, NumPy's calls cost a fifth of torch's
+        with np.errstate(all="ignore"):
+            verdict = list(map(torch.from_numpy, _judge(np, problem, tol, *(each.numpy() for each in given))))
     else:
-        change = change.to(batch.objective.dtype)
-        objective = batch.objective + change
+        verdict = list(_judge(torch, problem, tol, *given))
+    accepted, loss_change, *judged = verdict
 
-    running = ~batch.done
-    accepted, pushed = (change <= 0) & (objective > -torch.inf) & running, batch.momentum > 0
     factors = trial
-    if not (problem.backend.on_host and accepted.all()):
+    if not (problem.backend.on_host and accepted.numpy().all()):
         keep = accepted[:, None, None]
         factors = [
             new if new is old else torch.where(keep, new, old) for new, old in zip(trial, batch.factors, strict=True)
         ]
-    objective = torch.where(accepted, objective, batch.objective)
-    loss_change = torch.where(accepted, change, 0.0)
     if problem.penalties:
         loss_change += problem.penalty(batch.factors) - problem.penalty(factors)
+    state = vars(batch) | dict(zip(_JUDGED, judged, strict=True)) | {"factors": factors, "previous": previous}
+    return Batch(**state), loss_change
 
-    pace = (1 - (1 - batch.pace) * torch.where(accepted, 0.8, 2.0)).clamp(0.3, 0.999)
-    step = torch.where(accepted, (batch.step * 2).clamp_max(1), torch.where(pushed, batch.step, batch.step / 4))
-    calm, done = batch.calm, batch.done
+
+def _judge(xp: Any, problem: Problem, tol: float, change: Any, tried: Any, *state: Any) -> tuple[Any, ...]:
+    """Which trials to accept, the change that they bring, and the next `_JUDGED`. `xp` is torch or NumPy."""
+    objective, momentum, pace, step, calm, n_iter, done = state
+    running = ~done
+    accepted = (change <= 0) & (tried > -math.inf) & running
+    objective = xp.where(accepted, tried, objective)
+    pace = xp.where(accepted, 1 - 0.8 * (1 - pace), 1 - 2 * (1 - pace)).clip(0.3, 0.999)
+    next_step = xp.where(accepted, 2 * step, xp.where(momentum > 0, step, step / 4)).clip(1e-13, 1.0)
     if tol:
         # A loss of a billionth of the data's magnitude counts as an exact fit, and rounding sets a floor too.
         rounding = 4 * torch.finfo(problem.operand.dtype).eps ** 2
-        allowance = (objective.abs() * tol + (tol * 1e-9 + rounding) * problem.magnitude) * batch.step
-        calm = torch.where(change.abs() <= allowance, calm + 1, torch.where(accepted, 0, calm))
-        done = done | (calm >= PERIOD) | (step < 1e-12)
-    return dataclasses.replace(
-        batch,
-        factors=factors,
-        previous=previous,
-        objective=objective,
-        momentum=pace * accepted,
-        pace=pace,
-        step=step.clamp_min(1e-13),
-        calm=calm,
-        n_iter=batch.n_iter + running,
-        done=done,
-    ), loss_change
+        allowance = (abs(objective) * tol + (tol * 1e-9 + rounding) * problem.magnitude) * step
+        calm = xp.where(abs(change) <= allowance, calm + 1, calm * ~accepted)
+        done = done | (calm >= PERIOD) | (next_step < 1e-12)
+    change = xp.where(accepted, change, 0.0)
+    return accepted, change, objective, pace * accepted, pace, next_step, calm, n_iter + running, done
 
 
 def tend(problem: Problem, batch: Batch, iteration: int) -> Batch:

@@ -60,24 +60,25 @@ class Loop:
         upkeep = run.iteration % PERIOD == 0
         run.batch = batch = tend(problem, batch, run.iteration) if upkeep else batch
         stop = max(self._watch(run), INTERRUPTED * interrupt.requested, FAILED * bool(problem.operand.error))
-        if not (upkeep or self.watch or (problem.backend.on_host and not self.agree)):
+        alone_on_host = problem.backend.on_host and not self.agree
+        if not (upkeep or self.watch or alone_on_host):
             return GO_ON
 
         # The only point at which the host waits for the device.
-        finished, drifted, save = batch.done, False, bool(self.checkpoint and upkeep and self.checkpoint.is_due())
-        if upkeep or self.agree:
-            drift = has_drifted(problem, batch, self.tol, run.iteration).any()[None] & (
-                upkeep and self.solver == "hals"
-            )
-            flags = torch.cat([finished, drift, torch.full_like(drift, save)]).to(batch.objective.dtype)
+        save, audit = bool(self.checkpoint and upkeep and self.checkpoint.is_due()), upkeep and self.solver == "hals"
+        drifts = has_drifted(problem, batch, self.tol, run.iteration) if audit else None
+        if alone_on_host and not (upkeep and bar.is_shown()):
+            finished, drifted = batch.done, drifts is not None and drifts.numpy().any()
+            count = finished.tolist().count(True)
+        else:
+            drift = batch.done.new_zeros(1) if drifts is None else drifts.any()[None]
+            flags = torch.cat([batch.done, drift, torch.full_like(drift, save)]).to(batch.objective.dtype)
             status = torch.cat([flags, flags.new_full((1,), stop), -batch.objective.nan_to_num(torch.inf).amin()[None]])
             status = self.agree(status) if self.agree else status
             *done, drifted, save, stop, least = status.tolist()
             finished, count = status[: len(batch)] > 0, int(sum(done))
             if bar.is_shown():
                 bar.show(run.iteration, f"objective {-least * problem.loss_unit:.6g}, {len(batch) - count} running")
-        else:
-            count = int(finished.sum())
         if drifted:
             run.batch = batch = reanchor(problem, batch, self.tol, run.iteration)
         if count:

@@ -82,6 +82,7 @@ class Problem:
         """
         cells = math.prod(self.operand.shape)
         shared = self.loss.beta == 2 and self.operand.survey.complete
-        contraction = cells * (0.06 if shared else 0.1 * self.rank + 1)  # nanoseconds per column, as below
+        # Nanoseconds per column. The constant is the cost of the calls themselves.
+        contraction = 1000 + cells * (0.06 if shared else 0.1 * self.rank + 1)
         sweep = [plan.size * (0.3 * self.rank + (1 if plan.kind == "free" else 10)) for plan in self.plans]
         return [1 if self.rank == 1 else int(min(2 + 0.5 * contraction / cost, 8)) for cost in sweep]

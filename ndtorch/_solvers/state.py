@@ -29,7 +29,7 @@ class Batch:
     done: Tensor
 
     def __len__(self) -> int:
-        return len(self.ids)
+        return self.ids.shape[0]
 
     def take(self, index: Tensor) -> Batch:
         def pick(value: Any) -> Any:

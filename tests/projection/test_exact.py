@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 import ndtorch as nd
 from ndtorch import Poset
@@ -54,7 +55,7 @@ def test_unimodal_is_the_best_umbrella(seed, backend):
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-@pytest.mark.parametrize("size", [2, 3, 7, 16, 24, 100])
+@pytest.mark.parametrize("size", [2, 3, 7, 16, 48, 49])
 def test_many_rows_on_two_threads(two_threads, size, dtype):
     rng = np.random.default_rng(size)
     rows = np.vstack([awkward_rows(rng, size) for _ in range(401)]).astype(dtype)
@@ -64,6 +65,21 @@ def test_many_rows_on_two_threads(two_threads, size, dtype):
         np.testing.assert_allclose(out, expected, rtol=16 * np.finfo(dtype).eps, atol=16 * np.finfo(dtype).eps)
         assert oracles.is_feasible(out.T, order)
         assert np.array_equal(nd.project(out, order), out)
+
+
+@pytest.mark.parametrize("order", ["increasing", "decreasing"])
+def test_many_short_rows_act_as_each_alone(order):
+    """A large batch takes another kernel than a small one."""
+    rows = torch.randn(301, 9, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    rows[5, 0], rows[17, 8], rows[300, 4] = torch.nan, torch.inf, -torch.inf
+    rows[40, 0], rows[41, 8], rows[42], rows[43] = -1e30, -1e30, 1e300 * rows[42], 1e-300 * rows[43]
+    rows.requires_grad_()
+    together = nd.project(rows, order, nonnegative=False)
+    apart = torch.cat([nd.project(few, order, nonnegative=False) for few in rows.split(50)])
+    torch.testing.assert_close(together, apart, rtol=1e-12, atol=0, equal_nan=True)
+    assert together.isnan().any(1).nonzero().flatten().tolist() == [5, 17, 300]
+    slopes = [torch.autograd.grad(each, rows, torch.arange(9.0).expand(301, 9))[0] for each in (together, apart)]
+    torch.testing.assert_close(*slopes)
 
 
 SIZE = 60_000

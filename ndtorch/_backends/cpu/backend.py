@@ -7,10 +7,11 @@ from torch import Tensor
 from ..._orders.graph import Array
 from ..._orders.plan import Plan, plan_of
 from ..base import Backend, Move, Quadratic
-from . import cells, contractions
+from . import cells, contractions, short
 from .projectors import program_of
 from .rows import label_blocks, project_rows
 from .runtime import run
+from .small import SmallLeastSquares
 from .sweep import update_factor
 
 _COST_PER_ELEMENT = {"free": 1, "chain": 10, "unimodal": 60, "forest": 30, "graph": 60}
@@ -29,6 +30,7 @@ def _optional(tensor: Tensor | None, like: Array) -> Array:
 class NumbaBackend(Backend):
     name = "numba"
     on_host = True
+    small_least_squares = SmallLeastSquares
 
     def is_exact(self, plan: Plan, device: torch.device) -> bool:
         return True
@@ -43,6 +45,10 @@ class NumbaBackend(Backend):
             return super().project(plan, rows, weights, nonnegative, rounds)
         values = _array(rows)
         out = torch.empty_like(rows, memory_format=torch.contiguous_format)
+        if plan.kind == "chain" and weights is None and plan.size <= short.LONGEST and len(values) >= 16 * short.LANES:
+            settings = (float(plan.sign), 0.0 if nonnegative else -np.inf)
+            run(short.project_short, -(-len(values) // short.LANES), 4 * values.size, values, *settings, out.numpy())
+            return out
         cost = values.size * _COST_PER_ELEMENT[plan.kind]
         arguments = (values, _optional(weights, values), program_of(plan), nonnegative, out.numpy())
         run(project_rows, len(values), cost, *arguments)

@@ -83,7 +83,7 @@ def divergence_kernel(
             value = (difference - base * (ratio - 1)) / (beta - 1)
         value = tl.where(value < 0, 0.0, value)
         if BETA > 1:
-            value = tl.where(m == 0, _power(some_x, BETA) / (beta * (beta - 1)), value)
+            value = tl.where(m == 0, _power(some_x, BETA) / tl.full(x.shape, BETA * (BETA - 1), x.dtype), value)
         else:
             value = tl.where(m == 0, float("inf"), value)
         if BETA > 0:

@@ -1,0 +1,118 @@
+"""Whole fits, and the terms that they are made of, agree across backends."""
+
+import numpy as np
+import pytest
+import torch
+
+import ndtorch as nd
+from ndtorch import Poset
+from ndtorch._backends import select_backend
+
+from .. import oracles
+from ..solvers.problems import N, assert_feasible, assert_same_fit
+
+MASK = np.random.default_rng(0).random(N.shape) < 0.8
+portable = pytest.mark.parametrize("backend", ["torch", "triton"], indirect=True)
+
+
+@portable
+@pytest.mark.parametrize("mask", [None, MASK], ids=["complete", "masked"])
+@pytest.mark.parametrize(("solver", "loss"), [("hals", 2), ("pg", 1), ("pg", -0.5), ("mu", 1.5)])
+def test_exact_projections_follow_the_same_path(backend, device, solver, loss, mask):
+    orders = [None, "unimodal" if backend == "torch" or solver == "mu" else None, "decreasing"]
+    options = {"solver": solver, "loss": loss, "mask": mask, "restarts": 2, "seed": 0, "tol": 0}
+    options["max_iter"] = 12 if backend == "torch" else 3
+    fit = nd.factorize(N[..., ::-1], 2, orders, backend=backend, device=device, **options)
+    assert_feasible(fit, orders)
+    assert_same_fit(fit, nd.factorize(N[..., ::-1], 2, orders, **options))
+
+
+@pytest.mark.parametrize("route", ["fused", "blas"])
+@pytest.mark.parametrize(
+    "shape", [(7,), (1, 1), (3, 50), (9, 2, 5), (2, 3, 41), (6, 1, 4, 5), (3, 2, 4, 2, 5)], ids=str
+)
+def test_both_cpu_contractions_follow_the_portable_path(shape, route, monkeypatch):
+    if route == "blas":
+        monkeypatch.setattr("ndtorch._operands.dense._SMALL_WORK", 0)
+    data, options = np.random.default_rng(0).random(shape), {"restarts": 3, "seed": 0, "tol": 0, "max_iter": 4}
+    ours, theirs = (nd.factorize(data, 2, {0: "increasing"}, backend=name, **options) for name in ("numba", "torch"))
+    np.testing.assert_allclose(ours.to_tensor(), theirs.to_tensor(), atol=1e-9)
+
+
+@pytest.mark.parametrize(("solver", "loss"), [("hals", 2), ("pg", 1), ("mu", 1)])
+def test_warm_dykstra_ends_at_the_exact_optimum(solver, loss):
+    data, orders = nd.datasets.load_mental_health().tensor, [Poset.umbrella(5, 2), Poset.umbrella(7, 5), None]
+    options = {"solver": solver, "loss": loss, "restarts": 4, "seed": 0}
+    fit = nd.factorize(data, 2, orders, backend="torch", **options)
+    assert_feasible(fit, orders)
+    assert fit.loss == pytest.approx(nd.factorize(data, 2, orders, **options).loss, rel=1e-5)
+
+
+@pytest.mark.parametrize("backend", ["triton"], indirect=True)
+def test_dykstra_in_triton_follows_the_portable_path(backend, device):
+    orders, options = {0: Poset.umbrella(4, 2)}, {"restarts": 2, "max_iter": 2, "tol": 0, "seed": 0, "device": device}
+    assert_same_fit(*(nd.factorize(N, 2, orders, backend=name, **options) for name in (backend, "torch")))
+
+
+@pytest.mark.parametrize("backend", ["triton"], indirect=True)
+def test_modes_longer_than_a_block(backend, device):
+    data = np.random.default_rng(0).random((300, 270)) + np.linspace(0, 1, 270)
+    options = {"restarts": 1, "max_iter": 1, "tol": 0, "seed": 0}
+    fit = nd.factorize(data, 2, {1: "increasing"}, backend=backend, device=device, **options)
+    assert_same_fit(fit, nd.factorize(data, 2, {1: "increasing"}, **options))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("beta", [-1.0, 0.0, 1e-9, 0.5, 1.0, 1 + 1e-9, 1.5, 2.0, 3.0])
+def test_divergences_and_their_slopes(backend, device, beta, dtype):
+    generator = torch.Generator().manual_seed(0)
+    data, weights, *model = torch.rand(4, 5000, generator=generator, dtype=dtype).exp() ** 3 / 5
+    data[::7], weights[::5], model = 0 if beta > 0.1 else 1, 0, torch.stack(model)
+    point = model.double().clone().requires_grad_()
+    expected = (weights * oracles.divergence(round(beta, 3), data.double(), point)).sum(1)
+    engine, rtol = select_backend(backend, torch.device(device)), 1e-8 if dtype == torch.float64 else 1e-5
+
+    def given():
+        return beta, data.to(device), weights.to(device), model.to(device, copy=True)
+
+    np.testing.assert_allclose(engine.divergence(*given()).cpu(), expected.detach(), rtol)
+    (slope,), (numerator, denominator) = torch.autograd.grad(expected.sum(), point), engine.cell_terms(*given(), True)
+    np.testing.assert_allclose(engine.cell_terms(*given(), False)[0].cpu(), slope, 10 * rtol, 10 * rtol)
+    np.testing.assert_allclose((denominator - numerator).cpu(), slope, 10 * rtol, 100 * rtol)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_is_accumulated_in_float32(backend, device, dtype):
+    data, options = (
+        torch.tensor(1000 * N, dtype=dtype, device=device),
+        {"max_iter": 2, "tol": 0, "seed": 0, "restarts": 1},
+    )
+    fit = nd.factorize(data, 2, backend=backend, **options)
+    assert (fit.weights.dtype, fit.weights.device) == (torch.float32, data.device)
+    assert fit.loss == nd.factorize(data.float(), 2, backend=backend, **options).loss
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"], indirect=True)
+def test_autocast_and_tf32_are_off_inside_and_restored_after(backend, device):
+    data, seen = torch.tensor(N, dtype=torch.float32, device=device), set()
+    options = {"max_iter": 8, "tol": 0, "seed": 0, "backend": backend}
+    expected = nd.factorize(data, 2, **options)
+    torch.set_float32_matmul_precision("medium")
+    try:
+        with torch.autocast(device, torch.bfloat16):
+            fit = nd.factorize(data, 2, callback=lambda _: seen.add(torch.get_float32_matmul_precision()), **options)
+            assert torch.is_autocast_enabled(device)
+        assert torch.get_float32_matmul_precision() == "medium"
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert seen == {"highest"} and fit.loss == expected.loss
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_the_last_device_a_side_stream_and_host_data():
+    device, options = torch.device("cuda", torch.cuda.device_count() - 1), {"max_iter": 8, "tol": 0, "seed": 0}
+    data = np.random.default_rng(0).random((60, 50, 40))
+    expected = nd.factorize(data, 2, {1: "increasing"}, **options)
+    with torch.cuda.stream(torch.cuda.Stream(device)):
+        assert_same_fit(nd.factorize(torch.tensor(data, device=device), 2, {1: "increasing"}, **options), expected)
+    assert_same_fit(nd.factorize(data, 2, {1: "increasing"}, device=device, memory_limit=2**20, **options), expected)

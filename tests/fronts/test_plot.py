@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import ndtorch as nd
+
+from .. import oracles
+from ..solvers.problems import N
+
+
+@pytest.fixture(autouse=True)
+def drawn():
+    yield
+    for number in pyplot.get_fignums():
+        pyplot.figure(number).canvas.draw()
+    pyplot.close("all")
+
+
+def test_factors():
+    fit = nd.factorize(N, 2, [nd.Poset.umbrella(4, 2), "increasing", None], seed=0)
+    first, second, curves, bars = nd.plot.factors(fit).axes
+    for diagram, column in zip((first, second), fit.factors[0].T, strict=True):
+        assert [text.get_text() for text in diagram.texts] == [f"{i}\n{value:.3g}" for i, value in enumerate(column)]
+    np.testing.assert_array_equal([line.get_ydata() for line in curves.lines], fit.factors[1].T)
+    np.testing.assert_array_equal([bar.get_height() for bar in bars.patches], fit.factors[2].T.ravel())
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_hasse_diagram_rises_along_every_edge(seed):
+    poset = oracles.random_poset(np.random.default_rng(seed), 12)
+    points = np.array([text.get_position() for text in nd.plot.hasse(poset).axes[0].texts])
+    assert len(np.unique(points, axis=0)) == 12
+    assert (points[poset.edges[0], 1] < points[poset.edges[1], 1]).all()
+
+
+def test_large_and_bad_diagrams():
+    grid = nd.Poset.chain(8) * nd.Poset.chain(8)
+    assert len(nd.plot.hasse(grid, np.zeros(64)).axes[0].collections[1].get_offsets()) == 64
+    with pytest.raises(ValueError, match=r"shape \(64,\)"):
+        nd.plot.hasse(grid, [1])
+    with pytest.raises(TypeError, match="must be a Poset"):
+        nd.plot.hasse("increasing")
+
+
+def test_convergence_and_the_rank_curve():
+    selection = nd.select_rank(N, 2, restarts=3, folds=2, seed=0)
+    lines = nd.plot.convergence(selection.fit).axes[0].lines
+    assert [line.get_ydata()[-1] for line in lines] == [restart.loss for restart in selection.fit.restarts]
+    ax = pyplot.subplots()[1]
+    assert nd.plot.rank_curve(selection, ax=ax) is ax.figure
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), selection.loss)

@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+import tensorly
+from tensorly.cp_tensor import CPTensor, cp_normalize, cp_to_tensor
+from tensorly.metrics import congruence_coefficient
+
+import ndtorch as nd
+from ndtorch.tensorly import CP_ND, nondecreasing_parafac
+
+from .. import oracles
+from ..solvers.problems import FACTORS, RISING, N, X
+
+
+@pytest.fixture(params=["numpy", "pytorch"], autouse=True)
+def active(request):
+    with tensorly.backend_context(request.param):
+        yield
+        assert tensorly.get_backend() == request.param
+
+
+def native(array):
+    return tensorly.tensor(np.array(array, np.float64))
+
+
+@pytest.mark.parametrize("init", ["svd", "random", "als"])
+@pytest.mark.parametrize("normalize", [False, True])
+def test_recovers_planted_factors(init, normalize):
+    options = {"init": init, "random_state": 0, "normalize_factors": normalize, "n_iter_max": 500}
+    cp, errors = nondecreasing_parafac(native(N), 2, orders=RISING, return_errors=True, **options)
+    assert isinstance(cp, CPTensor) and all(map(tensorly.is_tensor, [cp.weights, *cp.factors]))
+    assert errors[-1] == pytest.approx(float(tensorly.norm(cp_to_tensor(cp) - native(N))) / np.linalg.norm(N))
+    assert errors == sorted(errors, reverse=True)
+    assert all(map(oracles.is_feasible, cp.factors, RISING))
+    assert all(
+        congruence_coefficient(native(true), found)[0] > 0.99 for true, found in zip(FACTORS, cp.factors, strict=True)
+    )
+    np.testing.assert_allclose(cp.weights, cp_normalize(cp).weights if normalize else 1)
+
+
+@pytest.mark.parametrize("init", ["svd", "random"])
+def test_masks_seeds_and_large_ranks(init):
+    mask = np.random.default_rng(0).random(N.shape) < 0.8
+    options = {"init": init, "mask": native(mask), "n_iter_max": 5, "return_errors": True}
+    (first, errors), *others = (
+        nondecreasing_parafac(
+            native(np.where(mask, N, fill)), 6, RISING, random_state=np.random.RandomState(0), **options
+        )
+        for fill in (0, 1e30, np.nan, np.inf)
+    )
+    assert all(np.array_equal(cp_to_tensor(first), cp_to_tensor(other)) for other, _ in others)
+    assert errors[-1] == pytest.approx(
+        np.linalg.norm(mask * (N - np.asarray(cp_to_tensor(first)))) / np.linalg.norm(mask * N)
+    )
+
+
+def test_fixed_modes_and_sparsity():
+    start = CPTensor((native([1, 1]), [native(factor + 0.5) for factor in FACTORS]))
+    cp = nondecreasing_parafac(native(X), 2, RISING, init=start, fixed_modes=[0, 2])
+    assert all(np.array_equal(cp.factors[mode], FACTORS[mode] + 0.5) for mode in (0, 2))
+    sparse = nondecreasing_parafac(
+        native(X), 2, RISING, init=start, fixed_modes=[0, 2], sparsity_coefficients=[None, 900, None]
+    )
+    assert (sparse.factors[1] == 0).sum() > (cp.factors[1] == 0).sum()
+    assert nondecreasing_parafac(native(X), 2, RISING, fixed_modes=[1]).shape == X.shape
+
+
+def test_callback_verbose_and_tol(capsys):
+    seen = []
+
+    def watch(cp, error):
+        seen.append(error)
+        assert error == pytest.approx(np.linalg.norm(np.asarray(cp_to_tensor(cp)) - N) / np.linalg.norm(N))
+        return len(seen) == 3
+
+    assert nondecreasing_parafac(native(N), 2, callback=watch, verbose=True, return_errors=True)[1] == pytest.approx(
+        seen
+    )
+    assert capsys.readouterr().out.count("iteration") == 3
+    assert len(nondecreasing_parafac(native(N), 1, tol=None, n_iter_max=40, return_errors=True)[1]) == 40
+
+
+def test_the_class():
+    model = CP_ND(2, RISING, loss="poisson", restarts=3, random_state=0, device="cpu")
+    cp = model.fit_transform(native(N))
+    assert cp is model.decomposition_ and model.fit(native(N)) is model
+    assert model.errors_[-1] == pytest.approx(oracles.loss(N, cp, 1).item())
+    with pytest.raises(TypeError, match="unknown arguments 'ranks'"):
+        CP_ND(2, ranks=3)
+
+
+def test_to_cp():
+    fit = nd.factorize(N, 2, seed=0)
+    np.testing.assert_allclose(cp_to_tensor(fit.to_cp()), fit.to_tensor())
