@@ -18,6 +18,7 @@ SUITE = {
     "monotone": gaussian.monotone,
     "unordered": gaussian.unordered,
     "poisson": poisson.dense,
+    "solvers": poisson.solvers,
     "sparse": poisson.sparse,
     "growth": scale.growth,
     "largest": scale.largest,

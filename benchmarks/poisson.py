@@ -12,6 +12,8 @@ from pyttb.gcp.optimizers import LBFGSB
 from scipy.special import kl_div
 from sklearn.decomposition import NMF
 
+import ndtorch as nd
+
 from .harness import Row, planted, time_to_loss, timed, title
 
 
@@ -67,6 +69,15 @@ def dense(device: str) -> Iterator[Row]:
         ours = time_to_loss(loss, torch.from_numpy(counts).to(device), rank, orders, {"loss": "poisson"})
         work = f"{'Monotone ' * bool(orders)}Poisson, {title(shape)}, rank {rank}"
         yield Row(work, ours, name, theirs, target, note=f"loss {loss:,.1f}")
+
+
+def solvers(device: str) -> Iterator[Row]:
+    """Why `solver="auto"` is not "mu": the time of each to within 0.1% of the best loss."""
+    counts, orders = torch.from_numpy(_counts((60, 50, 40), 5, 1) + 0.5).to(device), {1: "increasing"}
+    for beta in (0, 1, 2, 3):
+        loss = 1.001 * nd.factorize(counts, 5, orders, loss=beta, restarts=4, tol=1e-5, seed=0).loss
+        ours, theirs = (time_to_loss(loss, counts, 5, orders, {"loss": beta, "solver": s}) for s in ("auto", "mu"))
+        yield Row(f"The default solver, β = {beta}, 60 × 50 × 40, rank 5", ours, 'its own solver="mu"', theirs)
 
 
 def sparse_counts(shape: tuple[int, ...], rank: int, events: int) -> torch.Tensor:

@@ -23,7 +23,7 @@ def _duration(seconds: float) -> str:
 
 
 def _times(ratio: float) -> str:
-    return "" if math.isnan(ratio) else f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
+    return "" if not math.isfinite(ratio) else f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
 
 
 def line(row: Row) -> str:
@@ -54,7 +54,7 @@ def write(rows: list[Row], device: str, docs: Path) -> None:
     others = re.sub(rf"## Results: {kind}\n.*?(?=^## |\Z)", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
     page.write_text(f"{others.rstrip()}\n\n{section}")
 
-    races = [row for row in rows if row.peer and not row.at_most and row.ratio > 0][::-1]
+    races = [row for row in rows if row.peer and not row.at_most and 0 < row.ratio < math.inf][::-1]
     figure = Figure((10, 1 + 0.3 * len(races)), layout="constrained")
     ax = figure.add_subplot(xscale="log", xlabel="times faster than the peer (black marks are targets)")
     bars = ax.barh([f"{row.work}  |  {row.peer}" for row in races], [row.ratio for row in races], color="#7fb2d6")

@@ -100,8 +100,9 @@ def _begin(team: Team, job: Job, options: Options) -> tuple[Run, Checkpoint | No
         operand, path = job.starts.problem.operand, team.checkpoint_path(options.checkpoint)
         data = team.gather([*operand.checksum(), operand.unit, operand.survey.heaviest])
         with team.together():
-            checkpoint = path and Checkpoint(path, identity(job, options) | {"data": data, "processes": len(data)})
-            saved = checkpoint and checkpoint.read(options.seed)
+            if path:
+                checkpoint = Checkpoint(path, identity(job, options) | {"data": data, "processes": len(data)})
+                saved = checkpoint.read(options.seed)
         saved = team.resume(saved)
     run = restore(saved, options.device) if saved else None
     offers = [*team.gather(run and run.seed), options.seed, team.gather(fresh_seed())[0]]

@@ -193,7 +193,7 @@ class _Transformable(torch.autograd.Function):
 
     generate_vmap_rule = True
     setup_context = staticmethod(_save)
-    backward = staticmethod(_backward)  # type: ignore[assignment]
+    backward = staticmethod(_backward)
 
     @staticmethod
     def forward(*arguments: Any) -> Tensor:

@@ -80,7 +80,7 @@ def select_rank(
         raise ValueError("select_rank runs many fits, so it takes neither a checkpoint nor a (weights, factors) init")
     folds, seed = _checks.integer("folds", folds, 2), read_seed(seed)
     seed = fresh_seed() if seed is None else seed
-    table = read_table(tensor, *(options.get(name) for name in ("mask", "cell_weights")), options.get("absent", "zero"))
+    table = read_table(tensor, options.get("mask"), options.get("cell_weights"), options.get("absent", "zero"))
     fits = {rank: factorize(tensor, rank, orders, seed=seed, **options) for rank in tried}
 
     shared = {name: value for name, value in options.items() if name not in ("mask", "cell_weights", "absent")}

@@ -28,7 +28,7 @@ def transform(fit: Factorization, new: Any, mode: Any, options: dict[str, Any]) 
     if single:
         new = _with_mode("new", new, mode)
         for name in ("mask", "cell_weights"):
-            if len(np.shape(options.get(name))) == modes - 1 and options.get(name) is not None:
+            if options.get(name) is not None and len(np.shape(options[name])) == modes - 1:
                 options[name] = _with_mode(name, options[name], mode)
     table = read_table(new)
     shape, names = table.cells.shape, [axis.name for axis in table.axes]

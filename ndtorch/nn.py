@@ -37,7 +37,7 @@ class _ProjectAndRelease(torch.autograd.Function):
         ctx.save_for_backward(output)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         """Project the descent direction onto the tangent cone.
 
         Distinct values are spread further apart than the scaled gradient can move them. Projecting the moved

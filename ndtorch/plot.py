@@ -1,5 +1,6 @@
 """Pictures of fits and orders. Each function returns its matplotlib figure. Needs the `plot` extra."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -90,9 +91,15 @@ def _curves(ax: Any, factor: Array, labels: Any, sequence: Array | None) -> None
     ax.set_ylim(bottom=0)
 
 
-def factors(fit: Factorization) -> Any:
-    """One panel per mode: curves on chains, bars or dots without an order, and Hasse diagrams for other posets."""
+def factors(fit: Factorization, titles: Sequence[str] | None = None) -> Any:
+    """One panel per mode: curves on chains, bars or dots without an order, and Hasse diagrams for other posets.
+
+    `titles` has one per mode. By default they are the modes' names.
+    """
     _check("fit", fit, Factorization)
+    names = fit.mode_names if titles is None else titles
+    if isinstance(names, str) or len(names) != len(fit.shape):
+        raise ValueError(f"titles must have one entry for each of the {len(fit.shape)} modes, but got {titles!r}")
     plans = [plan_of(order, size) for order, size in zip(fit.orders, fit.shape, strict=True)]
     diagrams = [plan.kind != "free" and _sequence(plan) is None for plan in plans]
     columns = min(fit.rank, 3)
@@ -100,7 +107,7 @@ def factors(fit: Factorization) -> Any:
     widths = [2.1 * columns if diagram else 3.2 for diagram in diagrams]
     figure = pyplot.figure(figsize=(sum(widths), 0.6 + 3.2 * rows), layout="constrained")
     for mode, panel in enumerate(figure.subfigures(1, len(plans), squeeze=False, width_ratios=widths)[0]):
-        factor, labels, name = to_numpy(fit.factors[mode]), fit.labels[mode], fit.mode_names[mode]
+        factor, labels, name = to_numpy(fit.factors[mode]), fit.labels[mode], names[mode]
         panel.suptitle(f"mode {mode}" if name is None else str(name))
         if diagrams[mode]:
             poset = Poset._from_covers(len(factor), labels, plans[mode].edges)

@@ -127,7 +127,7 @@ class CP_ND(DecompositionMixin):
             raise TypeError(f"CP_ND got the unknown arguments {_checks.listing(sorted(unknown))}")
         self._options = tuple(defaults)
         self.rank, self.orders = rank, orders
-        vars(self).update(defaults | options)
+        self.__dict__.update(defaults | options)
 
     def fit_transform(self, tensor: Any) -> Any:
         """Decompose `tensor`, and return its `CPTensor`."""

@@ -96,4 +96,4 @@ def _shard(options: dict[str, Any], index: int, count: int) -> dict[str, Any]:
         return array[(slice(None),) * mode + (slice(first, last),)]
 
     extras = {name: broadcast(name, options[name], shape) for name in ("mask", "cell_weights") if name in options}
-    return {name: cut(array) for name, array in {"tensor": options["tensor"], **extras}.items()}
+    return {"tensor": cut(options["tensor"])} | {name: cut(array) for name, array in extras.items()}

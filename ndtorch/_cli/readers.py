@@ -85,7 +85,7 @@ def _read_tns(path: Path, shape: Sequence[int] | None) -> torch.Tensor:
         )
     positions, sizes = indices.T.astype(np.int64, order="C") - 1, shape or indices.max(0).astype(np.int64).tolist()
     return torch.sparse_coo_tensor(
-        torch.from_numpy(positions), torch.from_numpy(values.copy()), sizes, check_invariants=False
+        torch.from_numpy(positions), torch.from_numpy(values.copy()), tuple(sizes), check_invariants=False
     )
 
 

@@ -66,7 +66,7 @@ class DenseOperand(Operand):
             copies = torch.empty((1 if survey.complete else 2, *self.shape), dtype=self.dtype, device=self.device)
             for box, *piece in self._slabs():
                 for copy, part in zip(copies, piece, strict=False):
-                    copy[box] = part  # type: ignore[assignment]
+                    copy[box] = part
             self._resident = self._whole, copies[0], None if survey.complete else copies[1]
 
     def _slabs(self) -> Iterator[Piece]:

@@ -1,6 +1,7 @@
 """Where to draw a Hasse diagram, by Sugiyama's layers and barycentres."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ def layout(size: int, edges: Array) -> tuple[Array, Array]:
 
     An edge bends at a hidden node on each level that it skips, so it never runs through an element.
     """
-    heights, links = graph.levels(size, edges).tolist(), []
+    heights, links = graph.levels(size, edges).tolist(), list[Any]()
     for lower, upper in edges.T.tolist():
         skipped = range(heights[lower] + 1, heights[upper])
         links += itertools.pairwise([lower, *range(len(heights), len(heights) + len(skipped)), upper])
@@ -31,6 +32,6 @@ def layout(size: int, edges: Array) -> tuple[Array, Array]:
             pull = [
                 sum(near) / len(near) if near and turn else x[node] for node, near in zip(layer, behind, strict=True)
             ]
-            x[layer[np.argsort(pull, kind="stable")]] = np.arange(len(layer)) - (len(layer) - 1) / 2
+            x[layer[np.argsort(np.array(pull), kind="stable")]] = np.arange(len(layer)) - (len(layer) - 1) / 2
     points = np.column_stack([x, height])
     return points[:size], points[ends]

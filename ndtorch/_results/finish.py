@@ -52,10 +52,11 @@ def finish(problem: Problem, setting: Setting, run: Run, given: tuple[Array, lis
     weights = weights.to(operand.dtype)
     loss = operand.loss(problem.loss, in_solver_units(weights * total[:, None])) if exact else ended.objective - penalty
 
-    scalars = torch.stack([loss, loss + penalty, total]).cpu().numpy().astype(np.float64)
+    losses, objectives, totals = torch.stack([loss, loss + penalty, total]).cpu().numpy().astype(np.float64)
     ids, n_iter, converged = (each.cpu().numpy() for each in (ended.ids, ended.n_iter, ended.done))
-    history = _histories(run, ids, n_iter, scalars[0])
-    fits = Fits(setting, weights, [factor.mT.contiguous() for factor in factors], *scalars, converged, n_iter, history)
+    history = _histories(run, ids, n_iter, losses)
+    factors = [factor.mT.contiguous() for factor in factors]
+    fits = Fits(setting, weights, factors, losses, objectives, totals, converged, n_iter, history)
     return _in_callers_units(fits.ranked(), problem.loss_unit)  # ranked first: the caller's units may overflow
 
 

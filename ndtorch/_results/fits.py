@@ -13,6 +13,8 @@ from torch import Tensor
 from .._orders.graph import Array
 from .._orders.plan import ResolvedOrder
 
+SCALARS = ("loss", "objective", "total", "converged", "n_iter")  # the fields of `Fits` with one number per restart
+
 
 @dataclasses.dataclass(frozen=True)
 class Setting:
@@ -41,9 +43,9 @@ class Fits:
     def ranked(self) -> Fits:
         """The restarts by their objective. One that failed, and has none, comes last."""
         order = np.argsort(np.nan_to_num(self.objective, nan=np.inf, posinf=np.inf), kind="stable")
-        scalars = (each[order] for each in (self.loss, self.objective, self.total, self.converged, self.n_iter))
+        scalars = {name: getattr(self, name)[order] for name in SCALARS}
         weights, *factors = (each[order] for each in (self.weights, *self.factors))
-        return Fits(self.setting, weights, factors, *scalars, history=[self.history[i] for i in order])  # type: ignore[misc]
+        return Fits(self.setting, weights, factors, history=[self.history[i] for i in order], **scalars)
 
     def on(self, device: torch.device | None) -> Fits:
         """With tensors on `device`, or with NumPy arrays if it is None."""

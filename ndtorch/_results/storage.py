@@ -12,15 +12,14 @@ from .._files import PathLike, read_archive, write_archive
 from .._losses import read_loss
 from .._orders.plan import ResolvedOrder, UnimodalAlong
 from .._orders.poset import Poset
-from .fits import Fits, Setting
+from .fits import SCALARS, Fits, Setting
 
 _VERSION = 1
-_SCALARS = ("loss", "objective", "total", "converged", "n_iter")
 
 
 def write(path: PathLike, fits: Fits, index: int) -> None:
     setting, as_torch, fits = fits.setting, isinstance(fits.weights, torch.Tensor), fits.on(None)
-    arrays = {name: getattr(fits, name) for name in ("weights", *_SCALARS)}
+    arrays = {name: getattr(fits, name) for name in ("weights", *SCALARS)}
     arrays["history"] = np.concatenate(fits.history)
     modes = []
     for mode, order in enumerate(setting.orders):
@@ -59,7 +58,7 @@ def read(path: PathLike) -> tuple[Fits, int]:
             header["seed"],
         )
         history = np.split(arrays["history"], np.cumsum(arrays["n_iter"])[:-1])
-        fits = Fits(setting, arrays["weights"], factors, history=history, **{name: arrays[name] for name in _SCALARS})
+        fits = Fits(setting, arrays["weights"], factors, history=history, **{name: arrays[name] for name in SCALARS})
         return fits.on(torch.device("cpu") if header["torch"] else None), header["index"]
     except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is a damaged ndtorch fit ({type(error).__name__}: {error})") from None

@@ -57,7 +57,7 @@ def restore(saved: Saved, device: torch.device) -> Run:
 
 
 def _flatten(prefix: str, record: Batch | Ended | None) -> dict[str, Array]:
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name, value in (vars(record) if record else {}).items():
         entries = (
             {f"{name}.{mode}": each for mode, each in enumerate(value)} if isinstance(value, list) else {name: value}

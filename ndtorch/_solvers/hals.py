@@ -24,10 +24,10 @@ def step(problem: Problem, batch: Batch) -> Trial:
     factors, previous, changes = list(batch.factors), list(batch.factors), list[Tensor]()
 
     def move(mode: int, solve: bool, when: str | None) -> Tensor:
-        pushes = {when: Push(batch.previous[mode], batch.momentum)} if when else {}
-        plan, model = problem.plans[mode], problem.quadratic(factors, mode)
+        push, plan = Push(batch.previous[mode], batch.momentum), problem.plans[mode]
+        how = Move(solve * problem.sweeps[mode], push if when == "before" else None, push if when == "after" else None)
         factors[mode], solved, change = problem.backend.update(
-            plan, factors[mode], model, batch.step, batch.duals[mode], Move(solve * problem.sweeps[mode], **pushes)
+            plan, factors[mode], problem.quadratic(factors, mode), batch.step, batch.duals[mode], how
         )
         changes.append(change)
         return solved

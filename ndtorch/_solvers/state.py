@@ -82,7 +82,7 @@ class Run:
     changes: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # ids, and each one's change in loss
 
     def everything(self) -> Ended:
-        return Ended.join(self.ended + ([self.batch] if self.batch else []))  # type: ignore[list-item]
+        return Ended.join(self.ended + ([self.batch] if self.batch else []))
 
     def all_changes(self) -> tuple[Tensor, Tensor]:
         ids, changes = zip(*self.changes, strict=True)

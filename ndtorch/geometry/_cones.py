@@ -102,7 +102,7 @@ def finite_rank_share(shape: Sequence[int], *, limit: int = LIMIT) -> Fraction:
     chains = read_posets(["increasing"] * len(shape), shape)
     size = math.prod(shape)
     check_limit(limit, size, "downsets", size)
-    below = _covered(math.prod(chains[1:], start=chains[0]))  # type: ignore[call-overload]
+    below = _covered(math.prod(chains[1:], start=chains[0]))
     ways, visited = Counter({0: 1}), 0
     for _ in range(size):
         ways, smaller = Counter(), ways

@@ -70,7 +70,8 @@ def _entangled_facets(posets: list[Poset], limit: int) -> Array:
         own = facets([poset for _, poset in choice], limit=limit)
         check_limit(limit, sum(map(len, blocks)) + len(own), "facets", math.prod(shape))
         blocks.append(np.zeros((len(own), *shape), np.int64))
-        blocks[-1][:, *np.ix_(*(members for members, _ in choice))] = own
+        cells: Any = np.ix_(*(members for members, _ in choice))
+        blocks[-1][:, *cells] = own
     return np.concatenate(blocks).reshape(-1, math.prod(shape))
 
 

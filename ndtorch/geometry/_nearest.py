@@ -52,7 +52,7 @@ def coefficients(tensor: Array, rays: Sequence[Array], limit: int) -> Array:
         design = np.ones((len(trial), 1))
         for unit, index in zip(units, np.unravel_index(trial, counts), strict=True):
             design = (design[:, :, None] * unit[index][:, None]).reshape(len(trial), -1)
-        solution = _nonnegative_least_squares(design.T, target, settled)
+        solution = _nonnegative_least_squares(design.T, target, float(settled))
         before, residual = residual, target - solution @ design
         chosen, weights = trial[solution > 0], solution[solution > 0]
         if np.linalg.norm(residual - before) <= 0.1 * settled:  # what pulls is rounding

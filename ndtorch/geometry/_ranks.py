@@ -97,5 +97,6 @@ def _fills(sizes: list[int], rank: int, limit: int) -> bool:
     for _ in range(rank):
         point = [rng.normal(size=(1, size)) for size in sizes]
         for mode, size in enumerate(sizes):
-            tangents.append(functools.reduce(np.kron, [*point[:mode], np.eye(size), *point[mode + 1 :]]))
+            parts: list[Any] = [*point[:mode], np.eye(size), *point[mode + 1 :]]
+            tangents.append(functools.reduce(np.kron, parts))
     return bool(np.linalg.matrix_rank(np.vstack(tangents)) == math.prod(sizes))
