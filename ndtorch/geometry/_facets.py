@@ -8,22 +8,21 @@ from fractions import Fraction
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import HalfspaceIntersection
 
 from .._orders.graph import Array
 from .._orders.poset import Poset
-from ._common import LIMIT, LimitError, check_limit, read_posets
+from ._common import LIMIT, check_limit, read_posets
 from ._cones import differences, extreme_rays
+from ._hull import hull
 
 
 def facets(orders: Any, shape: Sequence[int] | None = None, *, limit: int = LIMIT) -> Array:
     """The facets of the finite-rank cone, as a (facets, *shape) array of coprime integers.
 
     A tensor T has a finite ND rank exactly when `(C * T).sum() >= 0` for every facet C. If at most one order
-    has a collider they come in closed form. Otherwise Qhull finds them, and each is checked in integers.
+    has a collider they come in closed form. Otherwise they are enumerated from the rays, in integers.
     `shape` is needed unless every order is a `Poset`.
     """
     posets = read_posets(orders, shape)
@@ -64,7 +63,7 @@ def _entangled_facets(posets: list[Poset], limit: int) -> Array:
     """The cone is a direct sum with one term per choice of a connected component in each mode."""
     pieces, shape = [_components(poset) for poset in posets], [len(poset) for poset in posets]
     if all(len(each) == 1 for each in pieces):
-        return _hull(product_rays(posets, limit), limit)
+        return hull(product_rays(posets, limit), limit)
     blocks: list[Array] = []
     for choice in itertools.product(*pieces):
         own = facets([poset for _, poset in choice], limit=limit)
@@ -73,29 +72,6 @@ def _entangled_facets(posets: list[Poset], limit: int) -> Array:
         cells: Any = np.ix_(*(members for members, _ in choice))
         blocks[-1][:, *cells] = own
     return np.concatenate(blocks).reshape(-1, math.prod(shape))
-
-
-def _hull(rays: Array, limit: int) -> Array:
-    """The facets are the vertices of {c: rays @ c >= 0, mean(rays @ c) = 1}.
-
-    Qhull cannot be stopped once it runs, so the limit is held against McMullen's bound on what it may build.
-    """
-    count, dimension = len(rays), rays.shape[1] - 1
-    half, rest = dimension // 2, (dimension + 1) // 2
-    worst = math.comb(count - rest, half) + math.comb(count - half - 1, rest - 1)
-    if worst > 10_000 * limit:
-        raise LimitError(
-            f"the hull of {count:,} rays in {dimension + 1} dimensions may pass through {worst:.1e} simplices, over "
-            f"10,000 times limit={limit:,}; raise limit to go on, or use has_finite_rank, which needs no facets"
-        )
-    centre = rays.mean(0)
-    inner = np.linalg.lstsq(rays, np.ones(count))[0]  # the top cell, where every ray is 1
-    basis = scipy.linalg.null_space(centre[None])
-    hull = HalfspaceIntersection(-np.column_stack([rays @ basis, rays @ inner]), np.zeros(dimension))
-    normals = [integer_facet(inner + basis @ vertex, rays) for vertex in hull.intersections]
-    if any(normal is None for normal in normals):
-        raise ArithmeticError("Qhull's floating-point facets could not be confirmed in integers")
-    return np.unique(np.array(normals), axis=0)
 
 
 def integer_facet(normal: Array, rays: Array) -> Array | None:

@@ -36,6 +36,12 @@ def test_the_24_facets_of_two_colliders():
     assert [[-1, 1, 0], [1, 1, -1], [0, -1, 1]] in facets.tolist()
 
 
+@pytest.mark.parametrize(("rows", "columns", "count"), [(3, 4, 48), (3, 5, 80), (4, 4, 684)])
+def test_colliders_have_the_facets_of_bell_polytopes(rows, columns, count):
+    """A collider's rays are a cube's vertices. So these are the polytopes of two-party Bell inequalities."""
+    assert len(geometry.facets([Poset.star(size, 0).dual() for size in (rows, columns)])) == count
+
+
 def test_selenium():
     answer = geometry.has_finite_rank(SELENIUM.tensor, SELENIUM.orders)
     assert not answer and answer.decomposition is None and len(geometry.facets(SELENIUM.orders)) == 16

@@ -168,7 +168,7 @@ def test_rank_one_is_what_a_search_finds(seed, loss):
         (lambda: geometry.extreme_rays(COLLIDER, limit=3), geometry.LimitError, "raise limit"),
         (lambda: geometry.colliders(Poset.star(2000, 0).dual()), geometry.LimitError, "colliders"),
         (lambda: geometry.facets(None, (500, 500)), geometry.LimitError, "250,000 facets"),
-        (lambda: geometry.facets([Poset.star(6, 0).dual()] * 2), geometry.LimitError, "needs no facets"),
+        (lambda: geometry.facets([Poset.star(6, 0).dual()] * 2, limit=10_000), geometry.LimitError, "needs no facets"),
         (lambda: geometry.finite_rank_share((30, 30), limit=1000), geometry.LimitError, "downsets"),
         (lambda: geometry.facets(["increasing"]), TypeError, "unless shape"),
         (lambda: geometry.is_monotone([1, 2], "unimodal"), ValueError, "no convex cone"),
