@@ -9,7 +9,7 @@ import numpy as np
 from .._orders.graph import Array
 from ._common import LimitError, check_limit
 
-_COMPARISONS_PER_ITEM = 10_000
+_COMPARISONS_PER_ITEM = 25_000
 _BLOCK = 1 << 22  # comparisons at a time
 
 

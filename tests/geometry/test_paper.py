@@ -42,6 +42,13 @@ def test_colliders_have_the_facets_of_bell_polytopes(rows, columns, count):
     assert len(geometry.facets([Poset.star(size, 0).dual() for size in (rows, columns)])) == count
 
 
+def test_the_mental_health_table_against_all_its_facets():
+    data = nd.datasets.load_mental_health()
+    facets = geometry.facets(data.orders)
+    assert np.tensordot(facets, data.tensor, 3).min() < 0
+    assert np.tensordot(facets, geometry.nearest_finite_rank(data.tensor, data.orders), 3).min() > -1e-9
+
+
 def test_selenium():
     answer = geometry.has_finite_rank(SELENIUM.tensor, SELENIUM.orders)
     assert not answer and answer.decomposition is None and len(geometry.facets(SELENIUM.orders)) == 16
