@@ -37,10 +37,13 @@ def once(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def timed(work: Callable[[], Any], seconds: float = 1.0) -> tuple[float, Any]:
-    """The median of 3 to 25 calls after a warm-up. Work that takes over three seconds is timed once."""
+    """The median of 3 to 25 calls after a warm-up. Work of over three seconds is timed once, and work of over
+    a minute needs no warm-up.
+    """
     time.sleep(0.3)  # the other side's BLAS threads spin for a while
-    work()
     first, result = once(work)
+    if first < 60:
+        first, result = once(work)
     more = 0 if first > 3 else int(min(24, max(2, seconds / first)))
     return statistics.median([first] + [once(work)[0] for _ in range(more)]), result
 

@@ -23,7 +23,7 @@ from .survey import Survey, checksum, survey_piece
 
 Piece = tuple[Box, Tensor, Tensor | None]  # where, values, weights
 _BYTES_PER_SLAB_CELL = 48  # stored and converted values and weights, with the temporaries between them
-_SMALL_WORK = 2_000_000  # cells x rank x restarts, beyond which BLAS is quicker than one fused kernel
+_SMALL_WORK = 12_000_000  # cells x rank x restarts, beyond which BLAS is quicker than one fused kernel
 
 
 class DenseOperand(Operand):
@@ -118,11 +118,12 @@ class DenseOperand(Operand):
         self._small = self._small or make(self._resident[1], self.unit, self.split)
         return self._small(factors, mode)
 
-    def _buffer(self, name: str, elements: int) -> Tensor:
+    def _buffer(self, name: str, elements: int, dtype: torch.dtype | None = None) -> Tensor:
         """Memory that outlives the iteration: a fresh allocation of this size costs page faults."""
-        if name not in self._buffers or len(self._buffers[name]) < elements:
+        dtype = dtype or self.dtype
+        if name not in self._buffers or len(self._buffers[name]) < elements or self._buffers[name].dtype != dtype:
             self._buffers.pop(name, None)
-            self._buffers[name] = torch.empty(elements, dtype=self.dtype, device=self.device)
+            self._buffers[name] = torch.empty(elements, dtype=dtype, device=self.device)
         return self._buffers[name][:elements]
 
     def _half_contraction(self, values: Tensor, factors: Factors, left: bool, keep: bool) -> Tensor:
@@ -184,14 +185,16 @@ class DenseOperand(Operand):
             return per_cell * math.prod(sides) + 2 * width * tiling.unfolded_sides(sides, tiling.balanced_split(sides))
 
         for box, values, weights in self._tiles(cost, limit):
-            data = torch.empty(values.shape, dtype=dtype, device=self.device)
+            data = self._buffer("data", values.numel(), dtype).view(values.shape)
             torch.mul(values.to(dtype), 1 / self.unit, out=data)
             flat_weights = None if weights is None else weights.to(dtype).reshape(-1)
             cut, split = self._cut(factors, box), tiling.balanced_split(values.shape)
             size = max(1, limit // cost(values.shape))
             for group in (slice(first, first + size) for first in range(0, restarts, size)):
                 own = cut if size >= restarts else [factor[group] for factor in cut]
-                model = torch.bmm(khatri_rao(own[:split], own[0]).mT, khatri_rao(own[split:], own[0]))
+                left, right = khatri_rao(own[:split], own[0]).mT, khatri_rao(own[split:], own[0])
+                model = self._buffer("model", len(left) * values.numel(), dtype).view(*left.shape[:2], -1)
+                torch.bmm(left, right, out=model)
                 yield box, group, own, (data.view(-1), flat_weights, model.flatten(1))
 
     def _contract(self, terms: Tensor, factors: Factors, mode: int) -> Tensor:

@@ -73,7 +73,7 @@ def run(function: Callable[..., None], tasks: int, nanoseconds: float, *argument
     if threads <= 1:
         function(0, tasks, *arguments)
         return
-    shares = min(tasks, threads * (4 if nanoseconds > 40 * _WORTH_THREADS else 1))
+    shares = min(tasks, threads * (8 if nanoseconds > 30 * _WORTH_THREADS else 1))
     waiting, outcomes = iter(range(shares)), list[BaseException | None]()
 
     def work(_: Any) -> None:

@@ -12,6 +12,8 @@ from ..._orders.graph import Array
 from ..base import Quadratic
 from .runtime import SUMS, at, helper, kernel, run
 
+_SPAN = 1024  # columns of the matrix at a time, so that what they meet stays in cache
+
 
 @helper(fastmath=SUMS)
 def _outer_product(column: Array, bounds: Array, low: int, high: int, out: Array) -> int:
@@ -32,25 +34,39 @@ def _outer_product(column: Array, bounds: Array, low: int, high: int, out: Array
 
 @helper(fastmath=SUMS)
 def _contract(matrix: Array, product: Array, along_rows: bool, out: Array) -> None:
-    """Each row of `product` times the matrix or its transpose. Four rows at a time stay in cache for all columns."""
+    """Each row of `product` times the matrix's transpose if `along_rows`, and times the matrix otherwise.
+
+    A step pairs four rows of the matrix with two of `product`. Past the matrix's last row it reads that row
+    again, so `product` is padded with zeros, and `out` with room.
+    """
     rows, length = matrix.shape
-    for i in range(0, rows, 4):
-        for r in range(len(product)):
-            if along_rows:
-                a = b = c = d = 0.0
-                for j in range(length):
-                    a += matrix[i, j] * product[r, j]
-                    b += matrix[i + 1, j] * product[r, j]
-                    c += matrix[i + 2, j] * product[r, j]
-                    d += matrix[i + 3, j] * product[r, j]
-                out[r, i], out[r, i + 1], out[r, i + 2], out[r, i + 3] = a, b, c, d
-                continue
-            if i == 0:
-                for j in range(length):
-                    out[r, j] = 0.0
-            a, b, c, d = product[r, i], product[r, i + 1], product[r, i + 2], product[r, i + 3]
-            for j in range(length):
-                out[r, j] += a * matrix[i, j] + b * matrix[i + 1, j] + c * matrix[i + 2, j] + d * matrix[i + 3, j]
+    for r in range(len(out)):
+        for j in range(rows + 3 if along_rows else length):
+            out[r, j] = 0.0
+    for start in range(0, length, _SPAN):
+        span = range(at(start), at(min(start + _SPAN, length)))
+        for i in range(0, rows, 4):
+            a, b, c, d = (
+                matrix[i],
+                matrix[min(i + 1, rows - 1)],
+                matrix[min(i + 2, rows - 1)],
+                matrix[min(i + 3, rows - 1)],
+            )
+            for r in range(0, len(out), 2):
+                p, q, u, v = product[r], product[r + 1], out[r], out[r + 1]
+                if along_rows:
+                    pa = pb = pc = pd = qa = qb = qc = qd = 0.0
+                    for j in span:
+                        pa, pb, pc, pd = pa + a[j] * p[j], pb + b[j] * p[j], pc + c[j] * p[j], pd + d[j] * p[j]
+                        qa, qb, qc, qd = qa + a[j] * q[j], qb + b[j] * q[j], qc + c[j] * q[j], qd + d[j] * q[j]
+                    u[i], u[i + 1], u[i + 2], u[i + 3] = u[i] + pa, u[i + 1] + pb, u[i + 2] + pc, u[i + 3] + pd
+                    v[i], v[i + 1], v[i + 2], v[i + 3] = v[i] + qa, v[i + 1] + qb, v[i + 2] + qc, v[i + 3] + qd
+                    continue
+                pa, pb, pc, pd, qa, qb, qc, qd = p[i], p[i + 1], p[i + 2], p[i + 3], q[i], q[i + 1], q[i + 2], q[i + 3]
+                for j in span:
+                    w, x, y, z = a[j], b[j], c[j], d[j]
+                    u[j] += pa * w + pb * x + pc * y + pd * z
+                    v[j] += qa * w + qb * x + qc * y + qd * z
 
 
 @kernel(fastmath=SUMS)
@@ -58,6 +74,7 @@ def quadratic(
     first: int,
     last: int,
     matrix: Array,
+    unit: float,
     stacked: Array,
     bounds: Array,
     mode: int,
@@ -65,83 +82,82 @@ def quadratic(
     high: int,
     stale: bool,
     along_rows: bool,
-    partial: Array,
+    space: Array,
     gradient: Array,
     gram: Array,
 ) -> None:
-    """A task is a restart. `stacked` is (restarts, rank, all rows), with mode j from `bounds[j]`.
+    """A task is two columns, counted across restarts. `stacked` is (restarts, rank, rows), with mode j at `bounds[j]`.
 
-    `mode` lies among modes low to high - 1, which are one side of the unfolding. `partial` is the data
-    contracted over the other side, and is computed anew if `stale`. The rows of `matrix` are padded with zeros
-    to a multiple of four.
+    `mode` lies among modes low to high - 1, which are one side of the unfolding. `space[0]` has a row per column:
+    the data contracted over the other side, computed anew if `stale`. `space[1]` is scratch of the same shape.
     """
-    rank, size, modes = stacked.shape[1], gradient.shape[2], len(bounds) - 1
-    product, after, sums = np.empty((rank, partial.shape[2])), np.empty(partial.shape[2]), np.empty(size)
-    for restart in range(first, last):
-        columns, own = stacked[restart], partial[restart]
-        if stale:
-            for r in range(rank):
-                length = _outer_product(columns[r], bounds, 0 if low else high, low if low else modes, product[r])
-                for j in range(length, len(matrix)):
-                    product[r, j] = 0.0
-            _contract(matrix, product, along_rows, own)
-        for r in range(rank):
-            for s in range(r + 1):
-                entry = 1.0
-                for other in range(modes):
-                    if other != mode:
-                        dot = 0.0
-                        for i in range(at(bounds[other]), at(bounds[other + 1])):
-                            dot += columns[r, i] * columns[s, i]
-                        entry *= dot
-                gram[restart, r, s] = gram[restart, s, r] = entry
-        for r in range(rank):
-            outer = _outer_product(columns[r], bounds, low, mode, product[0])
-            inner = _outer_product(columns[r], bounds, mode + 1, high, after)
-            for i in range(size):
-                sums[i] = 0.0
-            for a in range(outer):
-                scale, start = product[0, a], a * size * inner
-                if inner == 1:
-                    for i in range(size):
-                        sums[i] -= scale * after[0] * own[r, at(start + i)]
-                    continue
+    (restarts, rank, size), modes, sums = gradient.shape, len(bounds) - 1, np.empty(gradient.shape[2])
+    partial, product = space[0], space[1, 2 * first : 2 * last]
+    if stale:
+        for column in range(2 * first, 2 * last):
+            source, row = min(column, restarts * rank - 1), product[column - 2 * first]
+            length = _outer_product(
+                stacked[source // rank, source % rank], bounds, 0 if low else high, low if low else modes, row
+            )
+            for j in range(length, length + 3):
+                row[j] = 0.0
+        _contract(matrix, product, along_rows, partial[2 * first : 2 * last])
+    for column in range(2 * first, min(2 * last, restarts * rank)):
+        restart, r = at(column // rank), at(column % rank)
+        columns, own, before, after = stacked[restart], partial[column], product[0], product[1]
+        outer = _outer_product(columns[r], bounds, low, mode, before)
+        inner = _outer_product(columns[r], bounds, mode + 1, high, after)
+        for i in range(size):
+            sums[i] = 0.0
+        for a in range(outer):
+            scale, start = before[a] / unit, a * size * inner
+            if inner == 1:
+                scale *= after[0]
                 for i in range(size):
+                    sums[i] -= scale * own[at(start + i)]
+                continue
+            for i in range(size):
+                dot = 0.0
+                for b in range(inner):
+                    dot += own[at(start + i * inner + b)] * after[b]
+                sums[i] -= scale * dot
+        for s in range(rank):
+            entry = 1.0
+            for other in range(modes):
+                if other != mode:
                     dot = 0.0
-                    for b in range(inner):
-                        dot += own[r, at(start + i * inner + b)] * after[b]
-                    sums[i] -= scale * dot
-            for s in range(rank):
-                scale = gram[restart, r, s]
-                for i in range(size):
-                    sums[i] += scale * columns[s, at(bounds[mode] + i)]
+                    for i in range(at(bounds[other]), at(bounds[other + 1])):
+                        dot += np.float64(columns[r, i]) * columns[s, i]
+                    entry *= dot
+            gram[restart, r, s], start = entry, bounds[mode]
             for i in range(size):
-                gradient[restart, r, i] = sums[i]
+                sums[i] += entry * columns[s, at(start + i)]
+        for i in range(size):
+            gradient[restart, r, i] = sums[i]
 
 
 class SmallLeastSquares:
-    """Holds the data in float64, unfolded at `split`, with its longer side contiguous."""
+    """Holds the data unfolded at `split`, or a transposed copy where its rows would be short."""
 
     def __init__(self, values: Tensor, unit: float, split: int) -> None:
         unfolded = values.numpy().reshape(math.prod(values.shape[:split]), -1)
-        self._tall = unfolded.shape[0] > unfolded.shape[1]
-        unfolded = unfolded.T if self._tall else unfolded
-        self._matrix = np.zeros((len(unfolded) + -len(unfolded) % 4, unfolded.shape[1]))
-        np.divide(unfolded, np.float64(unit), out=self._matrix[: len(unfolded)])
-        self._bounds, self._split = np.cumsum([0, *values.shape]), split
-        self._partial, self._left, self._others = np.empty((0, 0, 0)), False, list[Tensor]()
+        self._transposed = unfolded.shape[1] < min(len(unfolded), 150)
+        self._matrix = np.ascontiguousarray(unfolded.T if self._transposed else unfolded)
+        self._unit, self._bounds, self._split = unit, np.cumsum([0, *values.shape]), split
+        self._space, self._left, self._others = np.empty((2, 0, 0)), False, list[Tensor]()
 
     def __call__(self, factors: Sequence[Tensor], mode: int) -> Quadratic:
         arrays, split, left = [factor.numpy() for factor in factors], self._split, mode < self._split
         (restarts, rank, _), dtype = arrays[mode].shape, arrays[mode].dtype
-        others = list(factors[split:] if left else factors[:split])
+        others, tasks = list(factors[split:] if left else factors[:split]), (restarts * rank + 1) // 2
         stale = left != self._left or not all(map(operator.is_, others, self._others))
-        if self._partial.shape[:2] != (restarts, rank):
-            self._partial, stale = np.empty((restarts, rank, max(self._matrix.shape))), True
+        if self._space.shape[1] != 2 * tasks:
+            self._space, stale = np.empty((2, 2 * tasks, max(self._matrix.shape) + 3)), True
         self._left, self._others = left, others
         gradient, gram = np.empty(arrays[mode].shape, dtype), np.empty((restarts, rank, rank), dtype)
         stacked, side = np.ascontiguousarray(np.concatenate(arrays, 2)), (0, split) if left else (split, len(arrays))
-        cost = 0.2 * stale * restarts * rank * self._matrix.size + self._partial.size + rank * stacked.size
-        given = (self._matrix, stacked, self._bounds, mode, *side, stale, left != self._tall)
-        run(quadratic, restarts, cost, *given, self._partial, gradient, gram)
+        cost = 0.3 * (stale * tasks * self._matrix.size + self._space.size / 2 + rank * stacked.size)
+        given = (self._matrix, self._unit, stacked, self._bounds, mode, *side, stale, left != self._transposed)
+        # Each share reads the whole matrix, so the cost is capped at that of one share per thread.
+        run(quadratic, tasks, min(cost, 1e6), *given, self._space, gradient, gram)
         return Quadratic(torch.from_numpy(gradient), torch.from_numpy(gram), False)
