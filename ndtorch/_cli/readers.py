@@ -28,7 +28,8 @@ def read_tensor(path: Path, key: str | None = None, shape: Sequence[int] | None 
         if suffix == ".tns":
             return _pick(_read_tns(path, shape), key)
         if suffix in (".pt", ".pth"):
-            with torch.sparse.check_sparse_tensor_invariants():
+            with torch.sparse.check_sparse_tensor_invariants(), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Validating sparse tensor invariants")
                 return _pick(torch.load(path, "cpu", weights_only=True, mmap=zipfile.is_zipfile(path)), key)
         if not zipfile.is_zipfile(path):
             return _pick(np.lib.format.open_memmap(path, "r"), key)
