@@ -1,3 +1,4 @@
+import dataclasses
 import os
 
 import pytest
@@ -18,16 +19,36 @@ def backend(request):
     return request.param
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def triton():
-    if os.environ.get("CI"):
-        return __import__("triton")  # in CI a missing Triton is a failure, not a skip
-    return pytest.importorskip("triton")
+    # In CI a missing Triton is a failure, not a skip.
+    module = __import__("triton") if os.environ.get("CI") else pytest.importorskip("triton")
+    from triton.runtime import interpreter
+
+    # A third of the interpreter's time goes on overflow tests whose result it discards, and on building one table.
+    builder = interpreter.interpreter_builder
+    builder.options = dataclasses.replace(builder.options, sanitize_overflow=False)
+    numpy_dtype, known = interpreter._get_np_dtype, {}
+    interpreter._get_np_dtype = lambda kind: known.get(str(kind)) or known.setdefault(str(kind), numpy_dtype(kind))
+    return module
 
 
 @pytest.fixture
 def device(backend):
     return "cuda" if backend != "numba" and torch.cuda.is_available() else "cpu"
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    """Shortens the inner loops of a tiny fit, which take seconds in Triton's interpreter or under a dispatch mode."""
+
+    def shorten(sweeps):
+        monkeypatch.setattr(
+            "ndtorch._solvers.problem.Problem.sweeps", property(lambda self: [sweeps] * len(self.plans))
+        )
+        monkeypatch.setattr("ndtorch._solvers.starts._ALS_ITERATIONS", 2)
+
+    return shorten
 
 
 @pytest.fixture

@@ -18,7 +18,8 @@ portable = pytest.mark.parametrize("backend", ["torch", "triton"], indirect=True
 @portable
 @pytest.mark.parametrize("mask", [None, MASK], ids=["complete", "masked"])
 @pytest.mark.parametrize(("solver", "loss"), [("hals", 2), ("pg", 1), ("pg", -0.5), ("mu", 1.5)])
-def test_exact_projections_follow_the_same_path(backend, device, solver, loss, mask):
+def test_exact_projections_follow_the_same_path(backend, device, brief, solver, loss, mask):
+    brief(sweeps=2)
     orders = [None, "unimodal" if backend == "torch" or solver == "mu" else None, "decreasing"]
     options = {"solver": solver, "loss": loss, "mask": mask, "restarts": 2, "seed": 0, "tol": 0}
     options["max_iter"] = 12 if backend == "torch" else 3
@@ -49,7 +50,8 @@ def test_warm_dykstra_ends_at_the_exact_optimum(solver, loss):
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
-def test_dykstra_in_triton_follows_the_portable_path(backend, device):
+def test_dykstra_in_triton_follows_the_portable_path(backend, device, brief):
+    brief(sweeps=2)
     orders, options = {0: Poset.umbrella(4, 2)}, {"restarts": 2, "max_iter": 2, "tol": 0, "seed": 0, "device": device}
     assert_same_fit(*(nd.factorize(N, 2, orders, backend=name, **options) for name in (backend, "torch")))
 

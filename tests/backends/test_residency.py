@@ -58,9 +58,10 @@ class Copies(TorchFunctionMode):
 
 
 @pytest.fixture
-def ten_iterations(backend, device, monkeypatch):
+def ten_iterations(backend, device, monkeypatch, brief):
     """What ten more iterations add. Kernels are counted and not run, so the values mean nothing."""
     counts = Counter()
+    brief(sweeps=2)
     if backend == "triton":
 
         def launch(kernel, programs, *arguments, **constants):
@@ -110,7 +111,8 @@ def test_launches_do_not_grow_with_the_rank(ten_iterations, solver, loss):
 
 @pytest.mark.parametrize("backend", ["torch", "triton"], indirect=True)
 @pytest.mark.parametrize(("solver", "loss"), SOLVERS)
-def test_no_tensor_is_made_on_the_default_device(backend, device, solver, loss):
+def test_no_tensor_is_made_on_the_default_device(backend, device, brief, solver, loss):
+    brief(sweeps=1)
     data, orders = torch.tensor(N, device=device), ORDERS if backend == "torch" else [None, None, "increasing"]
     options = {"solver": solver, "loss": loss, "backend": backend, "max_iter": 5 if backend == "torch" else 1}
     with torch.device("meta"):

@@ -29,11 +29,13 @@ def shared(tensor, split, **options):
 
 
 holes = np.where(np.arange(9)[:, None, None] * data == 8, np.nan, data)  # none in the first shard
-for split in ("restarts", 0, 1, 2):
-    for options in ({}, {"loss": 1}, {"loss": 0.5, "solver": "mu", "restarts": 1}, {"init": "als", "l1": 0.1}):
-        for tensor in (data, holes):
-            expected = nd.factorize(tensor, 2, ORDERS, **SHORT | options)
+SPLITS = ("restarts", 0, 1, 2)
+for options in ({}, {"loss": 1}, {"loss": 0.5, "solver": "mu", "restarts": 1}, {"init": "als", "l1": 0.1}):
+    for tensor in (data, holes):
+        expected = nd.factorize(tensor, 2, ORDERS, **SHORT | options)
+        for split in SPLITS:
             assert_same_fit(shared(shard(tensor, split), split, **options), expected, 1e-6)
+for split in SPLITS:
     expected = nd.factorize(data, 2, ORDERS, **SHORT | {"loss": 1})
     assert_same_fit(shared(torch.tensor(shard(data, split)).to_sparse(), split, loss=1), expected, 1e-6)
     converged = shared(shard(data, split), split, tol=1e-7, max_iter=1000, seed=None)

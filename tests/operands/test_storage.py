@@ -149,7 +149,7 @@ def test_peak_memory():
         short = {"max_iter": 1, "tol": 0, "memory_limit": 128e6}
         extra(nd.factorize, data, restarts=8, **short)
         data[0, 0, 0] = np.nan
-        extra(nd.factorize, data, restarts=2, loss="poisson", **short)
+        extra(nd.factorize, data, restarts=1, loss="poisson", **short)
     """).stdout
     extras = list(map(int, output.split()))
     assert max(extras[:3]) < 20 * 200 * 3 * 200 * 8

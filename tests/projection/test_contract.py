@@ -127,10 +127,11 @@ def test_dykstra_reaches_its_tolerance_or_says_so(project):
 @pytest.mark.parametrize("name", ["none", "decreasing", "unimodal", "star", "umbrella"])
 def test_gradients(backend, device, name):
     rng = np.random.default_rng(8)
-    x = torch.tensor(rng.normal(0.5, 1, (2, 12)), device=device, requires_grad=True)
-    weights = torch.tensor(rng.uniform(0.5, 2, 12), device=device, requires_grad=True)
+    order, size = (Poset.umbrella(4, 1), 4) if (backend, name) == ("triton", "umbrella") else (ORDERS[name], 12)
+    x = torch.tensor(rng.normal(0.5, 1, (2, size)), device=device, requires_grad=True)
+    weights = torch.tensor(rng.uniform(0.5, 2, size), device=device, requires_grad=True)
 
     def function(x, weights):
-        return nd.project(x, ORDERS[name], weights=weights, backend=backend)
+        return nd.project(x, order, weights=weights, backend=backend)
 
     assert torch.autograd.gradcheck(function, (x, weights), fast_mode=backend == "triton", nondet_tol=1e-12)

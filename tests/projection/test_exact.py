@@ -41,17 +41,17 @@ def test_dykstra_on_random_posets(seed):
         assert oracles.is_feasible(nd.project(rows, order, method="dykstra", max_rounds=1).T, order)
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize("seed", range(15))
-def test_unimodal_is_the_best_umbrella(seed, backend):
+def test_unimodal_is_the_best_umbrella(seed):
     rng = np.random.default_rng(seed)
     size, nonnegative = int(rng.integers(1, 35)), bool(seed % 2)
     rows, weights = awkward_rows(rng, size), rng.integers(1, 3, size).astype(float)
-    out = nd.project(rows, "unimodal", weights=weights, nonnegative=nonnegative, backend=backend)
-    assert oracles.is_feasible(out.T, "unimodal", nonnegative)
-    for fitted, y in zip(out, rows, strict=True):
-        best = weights @ (oracles.project(y, "unimodal", weights, nonnegative) - y) ** 2
-        assert weights @ (fitted - y) ** 2 == pytest.approx(best, abs=1e-13 * (y @ y))
+    least = [weights @ (oracles.project(y, "unimodal", weights, nonnegative) - y) ** 2 for y in rows]
+    for backend in ("numba", "torch"):
+        out = nd.project(rows, "unimodal", weights=weights, nonnegative=nonnegative, backend=backend)
+        assert oracles.is_feasible(out.T, "unimodal", nonnegative)
+        for fitted, y, best in zip(out, rows, least, strict=True):
+            assert weights @ (fitted - y) ** 2 == pytest.approx(best, abs=1e-13 * (y @ y))
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

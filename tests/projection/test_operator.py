@@ -18,6 +18,7 @@ def inputs():
 
 @every_order
 @pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # opcheck reads it on its own copies in torch 2.14
 def test_opcheck(order, backend):
     x, weights = inputs()
     for given in (weights, None):

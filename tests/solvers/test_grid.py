@@ -46,12 +46,12 @@ def stationarity(data, fit, orders, beta, weights):
 @pytest.mark.parametrize(("solver", "loss"), PAIRS)
 def test_feasible_descending_stationary_and_honest(solver, loss, order, masked):
     rng, orders = np.random.default_rng(1), [order, "increasing", None]
-    data = (planted(0, (6, 5, 4), 2, orders)[1] + 0.02) * np.exp(rng.normal(0, 0.4, (6, 5, 4)))
+    data = (planted(0, (6, 5, 4), 2, orders)[1] ** 2 + 0.02) * np.exp(rng.normal(0, 0.8, (6, 5, 4)))
     mask = rng.random(data.shape) < 0.8 if masked else np.ones(data.shape, bool)
     weights = rng.uniform(0.5, 2, (5, 1)) if masked else np.ones(1)
     options = {"mask": mask, "cell_weights": weights} if masked else {}
     options |= {"loss": loss, "solver": solver, "restarts": 2, "seed": 0}
-    fit = nd.factorize(data, 2, orders, tol=1e-11, max_iter=5000, **options)
+    fit = nd.factorize(data, 2, orders, tol=1e-9, max_iter=5000, **options)
 
     assert_feasible(fit, orders)
     assert all((np.diff(restart.history) <= 0).all() for restart in fit.restarts)

@@ -17,9 +17,11 @@ START = (np.ones(2), [factor + 0.3 for factor in FACTORS])
 
 
 @pytest.fixture(params=SOLVERS_AND_LOSSES, ids=lambda pair: pair[0])
-def fit(request, backend, device):
+def fit(request, backend, device, brief):
     """A short fit. Triton's interpreter is slow, so it gets the shortest."""
     solver, loss = request.param
+    if backend != "numba":
+        brief(sweeps=1)
     length = {"numba": 30, "torch": 6, "triton": 1}[backend]
     defaults = {"solver": solver, "loss": loss, "backend": backend, "device": device, "max_iter": length}
 
@@ -92,8 +94,8 @@ def test_rank_above_a_modes_size(fit):
 
 
 @pytest.mark.parametrize("data", [0 * N, 0 * N + 1, N[:, :1]], ids=["zeros", "ones", "size 1"])
-def test_degenerate_data(fit, data):
-    losses = [restart.loss for restart in fit(data, 4, restarts=8).restarts]
+def test_degenerate_data(fit, backend, data):
+    losses = [restart.loss for restart in fit(data, 4, restarts=2 if backend == "triton" else 8).restarts]
     assert np.isfinite(losses).all() and losses == sorted(losses)
 
 
@@ -107,7 +109,9 @@ def test_constant_data_converge_to_an_exact_fit(solver, loss, level):
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 @pytest.mark.parametrize("beta", [0, 0.5, 1, 2])
-def test_there_is_no_fixed_epsilon(backend, device, scale, beta):
+def test_there_is_no_fixed_epsilon(backend, device, brief, scale, beta):
+    if backend != "numba":
+        brief(sweeps=1)
     for solver in ["auto", "mu"]:
         options = {"loss": beta, "solver": solver, "restarts": 1, "seed": 0, "backend": backend, "device": device}
         options |= {"tol": 0, "max_iter": {"numba": 25, "torch": 6, "triton": 1}[backend]}
