@@ -9,6 +9,7 @@ import torch
 
 from .. import _checks
 from .base import Backend, Move, Push, Quadratic
+from .collector import collector_paused
 
 __all__ = ["Backend", "Move", "Push", "Quadratic", "select_backend"]
 BACKENDS = ("auto", "numba", "triton", "torch")
@@ -26,9 +27,7 @@ def select_backend(name: Any, device: torch.device) -> Backend:
     if name == "numba":
         if device.type != "cpu":
             raise ValueError(f"backend='numba' runs on the CPU, but the device is {device}; use backend='auto'")
-        from .cpu.backend import NumbaBackend
-
-        return NumbaBackend()
+        return _numba()
     if not find_spec("triton"):
         raise ValueError("backend='triton' needs the triton package; install it, or use backend='torch'")
     from .gpu.backend import interpreting
@@ -39,6 +38,13 @@ def select_backend(name: Any, device: torch.device) -> Backend:
             "or set TRITON_INTERPRET=1 before the first import of triton to test on the CPU"
         )
     return _triton(fall_back=False)
+
+
+@cache
+def _numba() -> Backend:
+    with collector_paused():
+        from .cpu.backend import NumbaBackend
+    return NumbaBackend()
 
 
 @cache

@@ -227,7 +227,7 @@ def pool_graph(
             if group[node] >= 0:
                 members[at(stale[head])] = node
                 stale[head] += 1
-        start = 0
+        start = np.int64(0)  # not a literal, for which numba would compile `_solve_group` a second time
         while start < slot:
             stop = stale[at(members[start])]
             _solve_group(start, stop, values, weights, edges, table, reals, work)

@@ -18,6 +18,7 @@ from numba.extending import intrinsic
 
 from ..._orders.graph import Array
 from ..._orders.plan import Plan
+from ..collector import collector_paused
 from .chain import pool_chain, pool_unimodal
 from .forest import pool_forest
 from .mincut import pool_graph
@@ -66,7 +67,8 @@ def _graph(program: Any, values: Any, weights: Any, guess: Any, reals: Any, inte
 @cache
 def _compiled(kind: str) -> Any:
     source = {"chain": _chain, "unimodal": _unimodal, "forest": _forest, "graph": _graph}[kind]
-    return cached(partial(numba.cfunc, _SIGNATURE), source)
+    with collector_paused():
+        return cached(partial(numba.cfunc, _SIGNATURE), source)
 
 
 @lru_cache(maxsize=32)

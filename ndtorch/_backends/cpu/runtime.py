@@ -17,6 +17,8 @@ import numba
 import numpy as np
 import torch
 
+from ..collector import collector_paused
+
 # Reordering sums lets loops vectorise. NaN and infinity keep their meaning.
 SUMS = {"reassoc", "contract", "nsz"}
 # Below this many nanoseconds of estimated work, waking a thread costs more than it saves.
@@ -69,6 +71,9 @@ if hasattr(os, "register_at_fork"):
 
 def run(function: Callable[..., None], tasks: int, nanoseconds: float, *arguments: Any) -> None:
     """Call `function(first, last, *arguments)` over `range(tasks)`, on several threads if that pays."""
+    if getattr(function, "overloads", None) == {}:  # a kernel's first call loads or compiles it
+        with collector_paused():
+            function(0, 0, *arguments)
     threads = min(torch.get_num_threads(), tasks) if nanoseconds > _WORTH_THREADS else 1
     if threads <= 1:
         function(0, tasks, *arguments)
