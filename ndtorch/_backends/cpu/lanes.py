@@ -44,6 +44,39 @@ def store(context: Any, array: Any, row: Any, value: Any) -> Any:
     return types.none(array, types.intp, _lanes), generate
 
 
+def _column(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """Pointers to `array[row + lane, column]`. Written as a loop, this becomes scatters, which are slow on AVX-512."""
+    array, (row, column) = context.make_array(signature.args[0])(context, builder, arguments[0]), arguments[1:3]
+    width = builder.extract_value(array.shape, 1)
+    first = builder.gep(array.data, [builder.add(builder.mul(row, width), column)])
+    return [builder.gep(first, [builder.mul(width, width.type(lane))]) for lane in range(LANES)]
+
+
+@intrinsic
+def load_column(context: Any, array: Any, row: Any, column: Any) -> Any:
+    """One element from each of `LANES` consecutive rows of a contiguous float32 or float64 matrix."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.Constant(_VECTOR, None)
+        for lane, pointer in enumerate(_column(context, builder, signature, arguments)):
+            value = context.cast(builder, builder.load(pointer), array.dtype, types.float64)
+            vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+        return vector
+
+    return _lanes(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def store_column(context: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        for lane, pointer in enumerate(_column(context, builder, signature, arguments)):
+            value = builder.extract_element(arguments[3], ir.IntType(32)(lane))
+            builder.store(context.cast(builder, value, types.float64, array.dtype), pointer)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, _lanes), generate
+
+
 @intrinsic
 def spread(context: Any, value: Any) -> Any:
     """The same number in every lane."""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._orders.graph import Array
-from .lanes import LANES, add, greater, lesser, load, spread, store, times
-from .runtime import at, kernel
+from .lanes import LANES, add, greater, lesser, load, load_column, spread, store, store_column, times
+from .runtime import kernel
 
 LONGEST = 48  # the work is quadratic in the length
 
@@ -16,18 +16,17 @@ def project_short(first: int, last: int, rows: Array, sign: float, floor: float,
     Element i of the answer is the least, over k >= i, of the greatest mean of a run that ends at k. A running
     minimum is in order whatever the rounding. Each of those means is capped at the running maximum of the
     input, so that a row already in order comes back bit for bit.
+
+    There are at least `LANES` rows. The last task overlaps the one before it, and writes the same values there.
     """
     size = rows.shape[1]
     values, peaks, shares = np.empty((size, LANES)), np.empty((size, LANES)), np.empty(size)
     for i in range(size):
         shares[i] = 1 / (i + 1)
     for task in range(first, last):
-        start = task * LANES
-        count = min(LANES, len(rows) - start)
-        for lane in range(LANES):
-            row = at(start + min(lane, count - 1))
-            for i in range(size):
-                values[i, lane] = sign * rows[row, i]
+        start = min(task * LANES, len(rows) - LANES)
+        for i in range(size):
+            store(values, i, times(load_column(rows, start, i), spread(sign)))
         total = highest = spread(-np.inf)
         for k in range(size):
             total = peak = load(values, k)
@@ -39,7 +38,4 @@ def project_short(first: int, last: int, rows: Array, sign: float, floor: float,
         poison = times(total, spread(0.0))  # NaN for a row whose sum is not finite
         for k in range(size - 1, -1, -1):
             highest = lesser(load(peaks, k), highest)
-            store(peaks, k, add(greater(times(highest, spread(sign)), spread(floor)), poison))
-        for lane in range(count):
-            for i in range(size):
-                out[at(start + lane), i] = peaks[i, lane]
+            store_column(out, start, k, add(greater(times(highest, spread(sign)), spread(floor)), poison))
