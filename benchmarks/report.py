@@ -19,6 +19,8 @@ _PACKAGES = ("torch", "numba", "tensorly", "scikit-learn", "scipy", "clarabel", 
 def _duration(seconds: float) -> str:
     if not math.isfinite(seconds):
         return "not reached" if seconds > 0 else ""
+    if seconds >= 100:
+        return f"{seconds:,.0f} s"
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
@@ -57,8 +59,9 @@ def write(rows: list[Row], device: str, docs: Path) -> None:
     races = [row for row in rows if row.peer and not row.at_most and 0 < row.ratio < math.inf][::-1]
     figure = Figure((10, 1 + 0.3 * len(races)), layout="constrained")
     ax = figure.add_subplot(xscale="log", xlabel="times faster than the peer (black marks are targets)")
-    bars = ax.barh([f"{row.work}  |  {row.peer}" for row in races], [row.ratio for row in races], color="#7fb2d6")
-    ax.bar_label(bars, [_times(row.ratio) for row in races], padding=3, fontsize=8)
+    ax.barh([f"{row.work}  |  {row.peer}" for row in races], [row.ratio for row in races], color="#7fb2d6")
+    for height, row in enumerate(races):
+        ax.text(1.08 * max(row.ratio, row.target or 0), height, _times(row.ratio), va="center", fontsize=8)
     ax.plot([row.target or math.nan for row in races], range(len(races)), "k|", markersize=11)
     ax.set(xlim=(0.7, 4 * max(row.ratio for row in races)), ylim=(-0.7, len(races) - 0.3))
     ax.tick_params(labelsize=8)
