@@ -10,7 +10,7 @@ from .._orders.graph import Array
 from ._common import LimitError, check_limit
 
 _COMPARISONS_PER_ITEM = 25_000
-_BLOCK = 1 << 22  # comparisons at a time
+_BLOCK = 1 << 16  # comparisons at a time
 
 
 def hull(rays: Array, limit: int) -> Array:
@@ -32,7 +32,7 @@ def hull(rays: Array, limit: int) -> Array:
             normals = _coprime(np.vstack([slope * normals - np.outer(slack, line), line]))
         elif (slack < 0).any():
             work.add(len(normals) * taken)
-            touches = (normals.astype(np.float64) @ rays[:taken].T == 0).astype(np.float32)
+            touches = normals.astype(np.float64) @ rays[:taken].T == 0
             above, below = _adjacent(touches, slack, dimension - len(lines) - 2, work)
             check_limit(limit, int((slack >= 0).sum()) + len(above), "facets of a partial hull", dimension)
             between = slack[above, None] * normals[below] - slack[below, None] * normals[above]
@@ -59,16 +59,18 @@ def _adjacent(touches: Array, slack: Array, ridge: int, work: _Work) -> tuple[Ar
     `touches` is (facets, rays). Such a pair has at least `ridge` common rays, which rules most pairs out.
     """
     above, below = np.flatnonzero(slack > 0), np.flatnonzero(slack < 0)
-    words = -(-touches.shape[1] // 64)  # a comparison spans 64 rays
-    work.add(len(above) * len(below) * words)
-    pairs, lower, step = [np.empty((2, 0), np.int64)], touches[below].T, max(1, _BLOCK // len(touches))
+    packed = np.packbits(np.pad(touches, ((0, 0), (0, -touches.shape[1] % 64))), axis=1)
+    words = np.ascontiguousarray(packed).view(np.uint64).T.copy()  # (words, facets): a comparison spans 64 rays
+    work.add(len(above) * len(below) * len(words))
+    pairs, lower, step = [np.empty((2, 0), np.int64)], words[:, None, below], max(1, _BLOCK // words.size)
     for start in range(0, len(above), step):
-        rows, columns = np.nonzero(touches[above[start : start + step]] @ lower >= ridge)
-        work.add(len(rows) * len(touches) * words)
+        shared = np.bitwise_count(words[:, above[start : start + step], None] & lower).sum(0, np.int32)
+        rows, columns = np.nonzero(shared >= ridge)
+        work.add(len(rows) * words.size)
         candidates = np.stack([above[start + rows], below[columns]])
         for pair in np.split(candidates, range(step, len(rows), step), axis=1):
-            common = touches[pair[0]] * touches[pair[1]]
-            pairs.append(pair[:, (common @ touches.T == common.sum(1, keepdims=True)).sum(1) == 2])
+            common = (words[:, pair[0]] & words[:, pair[1]])[..., None]
+            pairs.append(pair[:, np.count_nonzero((common & words[:, None] == common).all(0), axis=1) == 2])
     first, second = np.hstack(pairs)
     return first, second
 
