@@ -66,7 +66,8 @@ def iterate(problem: Problem, rule: Rule, batch: Batch, tol: float) -> tuple[Bat
         ]
     if problem.penalties:
         loss_change += problem.penalty(batch.factors) - problem.penalty(factors)
-    state = vars(batch) | dict(zip(_JUDGED, judged, strict=True)) | {"factors": factors, "previous": previous}
+    state: dict[str, Any] = vars(batch) | dict(zip(_JUDGED, judged, strict=True))
+    state.update(factors=factors, previous=previous)
     return Batch(**state), loss_change
 
 
