@@ -34,8 +34,12 @@ def triton():
 
 
 @pytest.fixture
-def device(backend):
-    return "cuda" if backend != "numba" and torch.cuda.is_available() else "cpu"
+def device(backend, monkeypatch):
+    if backend != "numba" and torch.cuda.is_available():
+        return "cuda"
+    if backend == "triton":  # an interpreted round costs more than asking whether Dykstra's method can stop
+        monkeypatch.setattr("ndtorch._backends.portable.dykstra._ROUNDS_PER_TEST", 2)
+    return "cpu"
 
 
 @pytest.fixture

@@ -18,12 +18,12 @@ from .solvers.problems import RISING, N, assert_feasible, assert_identical
 GRID = nd.Poset.chain(5) * nd.Poset.chain(8)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize(("seed", "dtype"), [(seed, ["f8", "f4"][seed % 2]) for seed in range(40)])
 @pytest.mark.filterwarnings("ignore::ndtorch.ConvergenceWarning")
-def test_awkward_fits(seed):
+def test_awkward_fits(seed, dtype):
     """Random orders, with ties, near-constant data and extreme scales."""
     rng = np.random.default_rng(seed)
-    shape, dtype = rng.integers(1, 7, rng.integers(1, 5)).tolist(), ["f8", "f4"][seed % 2]
+    shape = rng.integers(1, 7, rng.integers(1, 5)).tolist()
     orders = [[None, "decreasing", "unimodal", oracles.random_poset(rng, size)][rng.integers(4)] for size in shape]
     kinds = rng.integers(1, 3, shape), 1 + 1e-6 * rng.random(shape), np.exp(2 * rng.normal(size=shape))
     data = (kinds[seed % 3] * 10.0 ** (rng.integers(-3, 4) * (20 if dtype == "f8" else 8))).astype(dtype)
@@ -104,4 +104,5 @@ def test_the_kernels_with_bounds_checks_on(tmp_path):
     chosen += " or random_posets_match or awkward_fits or short_rows or cpu_contractions"
     files = ["tests/projection", "tests/operands/test_storage.py", "tests/backends/test_fits.py", __file__]
     arguments = ["-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", f"({chosen}) and not f4 and not dtype0", *files]
-    assert " passed" in python(*arguments, NUMBA_BOUNDSCHECK=1, NUMBA_CACHE_DIR=tmp_path).stdout
+    quick_compile = {"NUMBA_OPT": 1, "NUMBA_LOOP_VECTORIZE": 0}
+    assert " passed" in python(*arguments, NUMBA_BOUNDSCHECK=1, NUMBA_CACHE_DIR=tmp_path, **quick_compile).stdout

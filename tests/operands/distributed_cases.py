@@ -33,7 +33,7 @@ SPLITS = ("restarts", 0, 1, 2)
 for options in ({}, {"loss": 1}, {"loss": 0.5, "solver": "mu", "restarts": 1}, {"init": "als", "l1": 0.1}):
     for tensor in (data, holes):
         expected = nd.factorize(tensor, 2, ORDERS, **SHORT | options)
-        for split in SPLITS:
+        for split in SPLITS[count % 2 :: 2] if options else SPLITS:  # two processes take half, and three the rest
             assert_same_fit(shared(shard(tensor, split), split, **options), expected, 1e-6)
 for split in SPLITS:
     expected = nd.factorize(data, 2, ORDERS, **SHORT | {"loss": 1})
