@@ -12,7 +12,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
 import ndtorch as nd
@@ -82,5 +81,6 @@ def startup(device: str) -> Iterator[Row]:
             subprocess.check_output, [sys.executable, "-c", script], env=os.environ | {"NUMBA_CACHE_DIR": cache}
         )
         cold, *warm = (float(command().split()[-1]) for _ in range(4))
-    yield Row("The README's example, empty compile cache", cold, note="target 20 s")
-    yield Row("The README's example, warm cache", float(np.median(warm)), note="target 1.5 s")
+    for state, seconds, target in (("empty compile cache", cold, 20), ("warm cache", statistics.median(warm), 1.5)):
+        note = f"target {target} s{', **missed**' * (seconds > target)}"
+        yield Row(f"The README's example, {state}", seconds, note=note)

@@ -35,10 +35,6 @@ class DenseCells:
     def strides(self) -> tuple[int, ...]:
         return self.values.stride() if isinstance(self.values, Tensor) else tuple(map(abs, self.values.strides))
 
-    @property
-    def has_extras(self) -> bool:
-        return not (self.mask is None and self.hidden is None and self.weights is None)
-
     def read(self, box: Box) -> list[Tensor | None]:
         """Values, mask, hidden and weights in a box, as they are stored."""
         arrays = (self.values, self.mask, self.hidden, self.weights)

@@ -134,7 +134,7 @@ class OneDevice(TorchDispatchMode):
 
 @pytest.mark.parametrize("storage", ["dense", "weighted", "sparse"])
 @pytest.mark.parametrize(("solver", "beta"), [("hals", 2), ("pg", 1), ("mu", 1)])
-def test_an_iteration_runs_on_a_device_that_holds_no_values(solver, beta, storage, monkeypatch):
+def test_an_iteration_runs_on_a_device_that_holds_no_values(solver, beta, storage, brief):
     """Meta tensors refuse every read by the host, and `OneDevice` refuses every tensor made there."""
     meta, loss, data = torch.device("meta"), read_loss(beta), torch.tensor(N)
     common = Backend(), meta, torch.float64, 2**20
@@ -143,7 +143,7 @@ def test_an_iteration_runs_on_a_device_that_holds_no_values(solver, beta, storag
     else:
         operand = make_operand(DenseCells(data, weights=data if storage == "weighted" else None), loss, *common)
     operand.adopt(Survey(60.0, 1.0, 1.0, 1.0, storage != "weighted"), 1.0)
-    monkeypatch.setattr(Problem, "sweeps", [1] * 3)
+    brief(sweeps=1)
     problem = Problem(operand, loss, list(map(plan_of, ORDERS, N.shape)), 2, [0, 1, 2], [1.0] * 3, [0] * 3, [0] * 3)
     factors = [torch.empty(3, 2, size, dtype=torch.float64, device=meta) for size in N.shape]
     batch = iteration.new_batch(problem, range(3), factors, factors, problem.objective(factors))
