@@ -1,0 +1,120 @@
+"""The calls behind the files in tests/fixtures/<release>.
+
+To write a release's files, run this file with that release on the path and the folder as its argument.
+"""
+
+import inspect
+import json
+import pickle
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas
+import scipy.sparse
+import torch
+
+import ndtorch as nd
+
+DATA = np.random.default_rng(0).poisson(2.0, (6, 5, 4)).cumsum(1) * (np.arange(120).reshape(6, 5, 4) % 7 > 1) * 1.0
+POSET = nd.Poset(list("abcdef"), [("a", "b"), ("a", "c"), ("b", "d"), ("c", "d"), ("e", "f")])
+ORDERS = [POSET, "increasing", None]
+FRAME = pandas.DataFrame(DATA[:, :, 0], pandas.Index([3, 1, 2, 6, 5, 4], name="dose"), list("vwxyz"))
+POINTS = torch.linspace(0, 1, 15, dtype=torch.float64).reshape(5, 3)
+SOLVERS = [("hals", 2), ("pg", 2), ("pg", 1), ("pg", 1.5), ("mu", 1), ("mu", 0.5)]
+STORAGES = {
+    "dense": (DATA, {}),
+    "masked": (DATA, {"mask": DATA != 4}),
+    "weighted": (DATA, {"cell_weights": np.arange(1.0, 5)}),
+    "tiled": (DATA, {"memory_limit": 70_000}),
+    "sparse": (torch.tensor(DATA).to_sparse(), {}),
+    "listed": (torch.tensor(DATA).to_sparse(), {"absent": "missing"}),
+    "portable": (DATA, {"backend": "torch", "orders": [None, "increasing", "decreasing"]}),
+}
+CHECKPOINTS = {
+    "dense": {"tensor": DATA, "orders": ORDERS},
+    "masked": {"tensor": DATA.astype("f4").T, "mask": DATA.T != 4, "loss": "poisson"},
+    "sparse": {"tensor": scipy.sparse.csr_array(DATA[:, :, 0]), "loss": "poisson"},
+    "slabs": {"tensor": scipy.sparse.csr_array(DATA[:, :, 0]), "loss": 1.5},
+    "waves": {"tensor": DATA, "memory_limit": 70_000, "restarts": 26},
+}
+
+
+def seeded_fit(solver, loss, storage):
+    tensor, options = STORAGES[storage]
+    options = {"orders": ORDERS, "restarts": 2, "seed": 0, "max_iter": 12, "tol": 0} | options
+    return nd.factorize(tensor, 3, solver=solver, loss=loss, **options)
+
+
+def checkpointed_fit(name, **options):
+    return nd.factorize(**{"rank": 3, "restarts": 2, "seed": 0, "max_iter": 12, "tol": 0} | CHECKPOINTS[name] | options)
+
+
+def parameters(function):
+    """Each one's name, kind and default."""
+    found = inspect.signature(function).parameters.values()
+    return [[each.name, each.kind.name, None if each.default is each.empty else repr(each.default)] for each in found]
+
+
+def public_names():
+    """Every public name and member, with its parameters if it is a function."""
+    names = {}
+    for module in (nd, nd.datasets, nd.distributed, nd.geometry, nd.nn, nd.plot, nd.tensorly):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            names[path] = parameters(value) if inspect.isfunction(value) else None
+            for member in vars(value) if inspect.isclass(value) else ():
+                if not member.startswith("_") or member == "__init__":
+                    method = getattr(value, member)
+                    is_function = inspect.isfunction(method) or inspect.ismethod(method)
+                    names[f"{path}.{member}"] = parameters(method) if is_function else None
+    del names["ndtorch.Factorization.__init__"], names["ndtorch.Progress.__init__"]  # never built by users
+    return names
+
+
+def flags(help_text):
+    return sorted(set(re.findall(r"--[a-z][a-z-]+[a-z]\b", help_text)))
+
+
+def write(folder):
+    folder.mkdir(parents=True, exist_ok=True)
+    usage = subprocess.check_output([sys.executable, "-m", "ndtorch", "fit", "--help"], text=True)
+    entries = ",\n".join(f"{json.dumps(name)}: {json.dumps(value)}" for name, value in public_names().items())
+    (folder / "names.json").write_text(f"{{\n{entries}\n}}\n")
+    (folder / "flags.json").write_text(json.dumps(flags(usage)) + "\n")
+
+    expected = {}
+    for solver, loss in SOLVERS:
+        for storage in STORAGES:
+            fit = seeded_fit(solver, loss, storage)
+            expected[f"{solver} {loss} {storage}"] = np.vstack([fit.weights, *fit.factors])
+    for name in CHECKPOINTS:
+        checkpointed_fit(name, checkpoint=folder / f"checkpoint_{name}.npz", callback=lambda p: p.iteration == 7)
+        expected[f"resumed {name}"] = [restart.loss for restart in checkpointed_fit(name).restarts]
+
+    fit = nd.factorize(DATA, 2, ORDERS, restarts=3, seed=0)
+    labelled = nd.factorize(FRAME, 2, {"dose": "unimodal"}, loss="multinomial", restarts=2, seed=0)
+    fit.save(folder / "fit.npz")
+    labelled.save(folder / "labelled.npz")
+    objects = {
+        "poset": POSET,
+        "fit": fit,
+        "labelled": labelled,
+        "restart": fit.restarts[2],
+        "table": fit.compare_restarts(),
+        "selection": nd.select_rank(DATA, 2, ORDERS, folds=2, restarts=1, seed=0, tol=1e-3),
+        "estimator": nd.tensorly.CP_ND(2, ORDERS, random_state=0).fit(DATA),
+        "functions": [nd.factorize, nd.project, nd.load, nd.select_rank, nd.ConvergenceWarning, nd.Interrupted],
+    }
+    (folder / "objects.pickle").write_bytes(pickle.dumps(objects))
+    lattice = nd.nn.Lattice.from_factorization(fit)
+    torch.save({"lattice": lattice, "tensor": nd.nn.NDTensor.from_factorization(labelled)}, folder / "modules.pt")
+    torch.save(lattice.state_dict(), folder / "state_dict.pt")
+    expected |= {"model": fit.to_tensor(), "labelled": labelled.to_tensor(), "lattice": lattice(POINTS).detach()}
+    np.savez_compressed(folder / "expected.npz", **expected)
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]))
