@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._checks import ConvergenceWarning
+from ._base.checks import ConvergenceWarning
 from ._factorization import Factorization, load
 from ._factorize import factorize
 from ._fitting import Interrupted, Progress

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from . import _checks, _cp
-from ._arrays import to_numpy
-from ._files import PathLike, check_writable
+from ._base import checks
+from ._base.arrays import to_numpy
+from ._base.files import check_writable
+from ._base.types import Array, PathLike
 from ._inputs.orders import per_mode
-from ._orders.graph import Array
+from ._operands.cp import cp_to_tensor
 from ._orders.plan import ResolvedOrder
 from ._orders.poset import Poset
 from ._results import storage
@@ -77,11 +78,11 @@ class Factorization:
 
     def compare_restarts(self, rtol: float = 1e-4) -> RestartTable:
         """A table of the restarts. Those whose objectives agree within `rtol` count as one optimum."""
-        return compare(self._fits, _checks.nonnegative("rtol", rtol))
+        return compare(self._fits, checks.nonnegative("rtol", rtol))
 
     def to_tensor(self) -> Any:
         """The model, as a dense tensor or array."""
-        return _cp.to_tensor(self.weights, self.factors)
+        return cp_to_tensor(self.weights, self.factors)
 
     def to_cp(self) -> Any:
         """A TensorLy `CPTensor`, in the arrays of TensorLy's active backend."""
@@ -130,10 +131,10 @@ class Factorization:
         --------
         The paper's table is `fit.rescale({1: 7, 2: 1}, p=1, into=0)`.
         """
-        if not _checks.is_real(p) or not p > 0:
+        if not checks.is_real(p) or not p > 0:
             raise ValueError(f"p must be a positive number, but got {p!r}")
-        sink = None if into is None else _checks.mode_index("into", into, self.mode_names)
-        if norms is None or _checks.is_real(norms):
+        sink = None if into is None else checks.mode_index("into", into, self.mode_names)
+        if norms is None or checks.is_real(norms):
             norms = [None if mode == sink else norms for mode in range(len(self.factors))]
         device = self.weights.device if isinstance(self.weights, torch.Tensor) else None
         fits = self._fits.on(device or torch.device("cpu"))
@@ -143,7 +144,7 @@ class Factorization:
                 continue
             if mode == sink:
                 raise ValueError(f"{cited} must be None, as that mode takes the remaining scale, but got {norm}")
-            if not _checks.nonnegative(cited, norm):
+            if not checks.nonnegative(cited, norm):
                 raise ValueError(f"{cited} must be positive, but got {norm}")
             scale = torch.linalg.vector_norm(factors[mode], p, dim=1, keepdim=True) / norm
             factors[mode] /= torch.where(scale > 0, scale, 1.0)

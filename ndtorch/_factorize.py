@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from . import _checks
+from ._base import checks
+from ._base.types import PathLike
 from ._factorization import Factorization
-from ._files import PathLike
 from ._fitting import Progress, fit
 from ._team import Team
 
@@ -106,7 +106,7 @@ def with_defaults(tensor: Any, rank: Any, orders: Any, options: dict[str, Any]) 
     """All the arguments of `factorize`, for the fronts that pass theirs on."""
     defaults = factorize.__kwdefaults__ or {}
     if unknown := options.keys() - defaults.keys():
-        raise TypeError(f"factorize has no argument {_checks.listing(sorted(unknown))}")
+        raise TypeError(f"factorize has no argument {checks.listing(sorted(unknown))}")
     return {"tensor": tensor, "rank": rank, "orders": orders, **defaults, **options}
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ._checks import ConvergenceWarning
+from ._base.checks import ConvergenceWarning
+from ._base.precision import plain_arithmetic
 from ._factorization import Factorization
 from ._inputs.options import Options, fresh_seed
 from ._results.finish import finish
@@ -17,7 +18,6 @@ from ._setup import Job, identity, prepare, read_arguments
 from ._solvers.checkpoint import Checkpoint, restore
 from ._solvers.loop import ASKED, FAILED, INTERRUPTED, Loop
 from ._solvers.state import Run
-from ._solvers.surroundings import plain_arithmetic
 from ._team import Team
 
 

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _checks
-from ._arrays import real_array, to_torch, working_dtype
 from ._backends import BACKENDS, select_backend
 from ._backends.base import least_weight
 from ._backends.portable.blocks import block_sums
+from ._base import checks
+from ._base.arrays import real_array, to_torch, working_dtype
 from ._orders.plan import Order, Plan, check_order, plan_of, plan_of_edges
 from ._orders.poset import Poset
 
@@ -50,9 +50,9 @@ def project(
         Limit of Dykstra's method. Reaching it gives a `ConvergenceWarning`.
     """
     check_order("order", order)
-    _checks.choice("method", method, ("auto", "exact", "dykstra"))
-    _checks.choice("backend", backend, BACKENDS)
-    max_rounds = _checks.integer("max_rounds", max_rounds, 1)
+    checks.choice("method", method, ("auto", "exact", "dykstra"))
+    checks.choice("backend", backend, BACKENDS)
+    max_rounds = checks.integer("max_rounds", max_rounds, 1)
     if method == "dykstra" and order == "unimodal":
         raise ValueError("method='dykstra' needs a convex cone, which 'unimodal' is not; use method='exact'")
     if isinstance(x, np.ma.MaskedArray):
@@ -60,7 +60,7 @@ def project(
     given = to_torch(real_array("x", x))
     if not torch.compiler.is_compiling() and given.layout != torch.strided:  # a traced backward may not ask
         raise TypeError(f"x must be dense, but has layout {given.layout}")
-    if not _checks.is_integer(dim):
+    if not checks.is_integer(dim):
         raise TypeError(f"dim must be an integer, but got {dim!r}")
     if not -given.ndim <= dim < given.ndim:
         raise ValueError(f"dim is {dim}, but x has {given.ndim} dimensions")

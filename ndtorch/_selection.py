@@ -8,17 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import _checks
-from ._arrays import to_numpy
 from ._backends import Backend
+from ._base import checks
+from ._base.arrays import to_numpy
+from ._base.types import Array
 from ._factorization import Factorization
 from ._factorize import factorize, factorize_quietly
 from ._inputs.options import fresh_seed, read_seed
 from ._inputs.table import read_table
-from ._losses import read_loss
 from ._operands.cells import DenseCells, SparseCells, observed
+from ._operands.losses import read_loss
 from ._operands.streaming import to_device
-from ._orders.graph import Array
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -72,13 +72,13 @@ def select_rank(
     folds : int
         The observed cells are dealt at random into this many parts, each held out once.
     """
-    ranks = range(1, _checks.integer("ranks", ranks, 1) + 1) if not isinstance(ranks, Iterable) else ranks
-    tried = sorted({_checks.integer("each of ranks", rank, 1) for rank in ranks})
+    ranks = range(1, checks.integer("ranks", ranks, 1) + 1) if not isinstance(ranks, Iterable) else ranks
+    tried = sorted({checks.integer("each of ranks", rank, 1) for rank in ranks})
     if not tried:
         raise ValueError("ranks is empty; give at least one rank")
     if options.get("checkpoint") is not None or not isinstance(options.get("init", ""), str):
         raise ValueError("select_rank runs many fits, so it takes neither a checkpoint nor a (weights, factors) init")
-    folds, seed = _checks.integer("folds", folds, 2), read_seed(seed)
+    folds, seed = checks.integer("folds", folds, 2), read_seed(seed)
     seed = fresh_seed() if seed is None else seed
     table = read_table(tensor, options.get("mask"), options.get("cell_weights"), options.get("absent", "zero"))
     fits = {rank: factorize(tensor, rank, orders, seed=seed, **options) for rank in tried}

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from . import _checks
 from ._backends import select_backend
+from ._base import checks
 from ._inputs.options import Given, Options, read_init, read_options
 from ._inputs.orders import read_orders
 from ._inputs.table import Table, name_cell, read_table
-from ._losses import CallableLoss
 from ._operands import Operand, make_operand
+from ._operands.losses import CallableLoss
 from ._operands.survey import Survey
 from ._orders.plan import Plan, plan_of
 from ._orders.poset import Poset
@@ -34,7 +34,7 @@ class Job:
 
 
 def read_arguments(arguments: dict[str, Any]) -> tuple[Table, Options]:
-    absent = _checks.choice("absent", arguments["absent"], ("zero", "missing"))
+    absent = checks.choice("absent", arguments["absent"], ("zero", "missing"))
     table = read_table(arguments["tensor"], arguments["mask"], arguments["cell_weights"], absent)
     return table, read_options(table, arguments)
 

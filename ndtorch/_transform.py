@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from . import _checks
-from ._arrays import real_array, to_numpy
+from ._base import checks
+from ._base.arrays import real_array, to_numpy
 from ._factorization import Factorization
 from ._factorize import factorize
 from ._inputs import labelled
@@ -15,7 +15,7 @@ from ._orders.plan import plan_of
 
 
 def transform(fit: Factorization, new: Any, mode: Any, options: dict[str, Any]) -> Any:
-    mode, modes = _checks.mode_index("mode", mode, fit.mode_names), len(fit.shape)
+    mode, modes = checks.mode_index("mode", mode, fit.mode_names), len(fit.shape)
     if plan_of(fit.orders[mode], fit.shape[mode]).kind != "free":
         raise ValueError(
             f"mode {mode} is ordered, so new slices have no place in it; transform needs an unordered mode"
@@ -35,7 +35,7 @@ def transform(fit: Factorization, new: Any, mode: Any, options: dict[str, Any]) 
     if len(shape) != modes:
         raise ValueError(f"new must have {modes} modes like the fitted tensor, but has shape {shape}")
     by_name = None not in names and None not in fit.mode_names
-    sources = [_checks.mode_index("new", name, fit.mode_names) for name in names] if by_name else range(modes)
+    sources = [checks.mode_index("new", name, fit.mode_names) for name in names] if by_name else range(modes)
 
     factors = []
     for axis, size, source in zip(table.axes, shape, sources, strict=True):

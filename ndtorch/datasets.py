@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ._orders.graph import Array
+from ._base.types import Array
 from ._orders.poset import Poset
 
 __all__ = ["Dataset", "load_mental_health", "load_selenium"]

@@ -15,7 +15,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from . import _checks
+from ._base import checks
 from ._factorization import Factorization
 from ._factorize import with_defaults
 from ._fitting import fit
@@ -136,7 +136,7 @@ class _SplitTensor(_Processes):
     def whole(self, table: Table) -> tuple[tuple[int, ...], list[Axis]]:
         """Every process checks the same gathered facts, so all raise or none does."""
         shapes, axes = zip(*self.gather((table.cells.shape, table.axes)), strict=True)
-        mode = self.mode = _checks.mode_index("split", self.split, [axis.name for axis in axes[0]])
+        mode = self.mode = checks.mode_index("split", self.split, [axis.name for axis in axes[0]])
         rest = [list(zip(*shard, strict=True)) for shard in zip(shapes, axes, strict=True)]
         for process, shard in enumerate(rest):
             if len(shard) != len(rest[0]) or any(shard[j] != rest[0][j] for j in range(len(shard)) if j != mode):

@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _checks, _cp
-from ._arrays import real_array, to_torch
 from ._backends.portable.blocks import block_sums
-from ._backends.portable.cells import widest
+from ._base import checks
+from ._base.arrays import real_array, to_torch
+from ._base.precision import widest
 from ._factorization import Factorization
 from ._inputs.labelled import Axis
 from ._inputs.orders import per_mode, read_orders
+from ._operands.cp import cp_to_tensor
 from ._orders.plan import ResolvedOrder, UnimodalAlong, check_order
 from ._projection import operator_order, project
 
@@ -100,8 +101,8 @@ class NDTensor(torch.nn.Module):
         super().__init__()
         if not isinstance(shape, Sequence) or not shape:
             raise TypeError(f"shape must be a sequence of one or more sizes, but got {shape!r}")
-        self.shape = tuple(_checks.integer("each size in shape", size, 1) for size in shape)
-        self.rank = _checks.integer("rank", rank, 1)
+        self.shape = tuple(checks.integer("each size in shape", size, 1) for size in shape)
+        self.rank = checks.integer("rank", rank, 1)
         self.orders = tuple(read_orders(orders, self.shape, [Axis()] * len(shape)))
         self._cones = torch.nn.ModuleList(Monotone(order, 0) for order in (None, *self.orders))
         self.raw_weights = torch.nn.Parameter(torch.empty(rank, device=device, dtype=dtype))
@@ -144,7 +145,7 @@ class NDTensor(torch.nn.Module):
         return [self._cones[mode + 1](factor) for mode, factor in enumerate(self.raw_factors)]
 
     def to_tensor(self) -> Tensor:
-        return _cp.to_tensor(self.weights, self.factors)
+        return cp_to_tensor(self.weights, self.factors)
 
     def forward(self, *indices: Any) -> Tensor:
         modes = len(self.shape)
@@ -204,7 +205,7 @@ class Lattice(torch.nn.Module):
     def from_factorization(cls, fit: Factorization, knots: Any = None) -> "Lattice":
         """`knots` may go by mode name. A mode whose labels are numbers has those as its default knots."""
         entries = per_mode("knots", {} if knots is None else knots, fit.mode_names, None)
-        numeric = [labels if labels and all(map(_checks.is_real, labels)) else None for labels in fit.labels]
+        numeric = [labels if labels and all(map(checks.is_real, labels)) else None for labels in fit.labels]
         chosen = [own if given is None else given for (_, given), own in zip(entries, numeric, strict=True)]
         return cls(NDTensor.from_factorization(fit), chosen)
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
-from ._arrays import real_array, to_numpy
+from ._base import checks
+from ._base.arrays import real_array, to_numpy
+from ._base.types import Array
 from ._factorization import Factorization
-from ._orders.graph import Array
 from ._orders.layout import layout
 from ._orders.plan import Plan, plan_of
 from ._orders.poset import Poset
@@ -73,7 +73,7 @@ def _curves(ax: Any, factor: Array, labels: Any, sequence: Array | None) -> None
     size, rank = factor.shape
     rows, positions = np.arange(size) if sequence is None else sequence, np.arange(size)
     names = [row if labels is None else labels[row] for row in rows.tolist()]
-    numeric = all(map(_checks.is_real, names)) and (sequence is not None or labels is None)
+    numeric = all(map(checks.is_real, names)) and (sequence is not None or labels is None)
     for component, column in enumerate(factor[rows].T):
         style = {"color": f"C{component}", "label": f"component {component}"}
         if sequence is None and size <= _MOST_LABELS:
@@ -86,7 +86,7 @@ def _curves(ax: Any, factor: Array, labels: Any, sequence: Array | None) -> None
         texts = [str(names[i]).removesuffix(" 00:00:00") for i in shown]
         slanted = {"rotation": 45, "ha": "right"} if sum(map(len, texts)) > 30 else {}
         ax.set_xticks(shown, texts, parse_math=False, **slanted)
-    elif all(map(_checks.is_integer, names)):
+    elif all(map(checks.is_integer, names)):
         ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
     ax.set_ylim(bottom=0)
 

@@ -9,18 +9,18 @@ import tensorly
 import torch
 from tensorly.decomposition._base_decomposition import DecompositionMixin
 
-from . import _checks
-from ._arrays import to_numpy
 from ._backends import select_backend
+from ._base import checks
+from ._base.arrays import to_numpy
+from ._base.types import Array
 from ._factorization import Factorization
 from ._factorize import factorize_quietly
 from ._fitting import Progress
 from ._inputs.options import fresh_seed, read_seed
 from ._inputs.table import Table, read_table
-from ._losses import read_loss
 from ._operands.cells import DenseCells, observed
+from ._operands.losses import read_loss
 from ._operands.streaming import to_device
-from ._orders.graph import Array
 from ._orders.plan import plan_of
 
 __all__ = ["CP_ND", "nondecreasing_parafac"]
@@ -83,7 +83,7 @@ def nondecreasing_parafac(
     fixed_modes = () if fixed_modes is None else fixed_modes
     if not isinstance(init, str):
         init = [_plain(part) for part in init] if isinstance(init, tensorly.cp_tensor.CPTensor) else init
-    elif _checks.choice("init", init, ("svd", "random", "als")) == "svd" or len(fixed_modes):
+    elif checks.choice("init", init, ("svd", "random", "als")) == "svd" or len(fixed_modes):
         method = "als" if init == "als" else "random"
         drawn = factorize_quietly(table, rank, orders, init=method, restarts=1, max_iter=0, **options)
         init = _svd_start(table, drawn) if init == "svd" else drawn
@@ -124,7 +124,7 @@ class CP_ND(DecompositionMixin):
         defaults = {**(nondecreasing_parafac.__kwdefaults__ or {})}
         del defaults["return_errors"]
         if unknown := options.keys() - defaults.keys():
-            raise TypeError(f"CP_ND got the unknown arguments {_checks.listing(sorted(unknown))}")
+            raise TypeError(f"CP_ND got the unknown arguments {checks.listing(sorted(unknown))}")
         self._options = tuple(defaults)
         self.rank, self.orders = rank, orders
         self.__dict__.update(defaults | options)

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from .. import _checks
+from .._base import checks
 from .base import Backend, Move, Push, Quadratic
 from .collector import collector_paused
 
@@ -17,7 +17,7 @@ BACKENDS = ("auto", "numba", "triton", "torch")
 
 def select_backend(name: Any, device: torch.device) -> Backend:
     """The backend that `name` asks for, checked against the device. Its compiler is imported only now."""
-    _checks.choice("backend", name, BACKENDS)
+    checks.choice("backend", name, BACKENDS)
     if name == "auto":
         if device.type == "cuda" and find_spec("triton"):
             return _triton(fall_back=True)

@@ -8,9 +8,10 @@ from typing import Any
 
 import torch
 
-from .. import _checks, distributed
+from .. import distributed
+from .._base import checks
+from .._base.files import check_writable
 from .._factorization import load
-from .._files import check_writable
 from .._fitting import Interrupted
 from .._inputs.table import broadcast
 from .._orders.plan import NAMES
@@ -24,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         options = vars(parser().parse_args(arguments))
         with warnings.catch_warnings():
-            warnings.simplefilter("always", _checks.ConvergenceWarning)
+            warnings.simplefilter("always", checks.ConvergenceWarning)
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)
             if options.pop("command") == "fit":
                 return _fit(options)
@@ -85,7 +86,7 @@ def _read_orders(given: list[tuple[int, str]]) -> dict[int, Any]:
 def _shard(options: dict[str, Any], index: int, count: int) -> dict[str, Any]:
     """This process's slices of the tensor, mask and weights. A memory map stays one."""
     shape = tuple(options["tensor"].shape)
-    mode = _checks.mode_index("--split", options["split"], [None] * len(shape))
+    mode = checks.mode_index("--split", options["split"], [None] * len(shape))
     if shape[mode] < count:
         raise ValueError(f"--split {mode} gives {shape[mode]} slices to {count} processes; choose a longer mode")
     first, last = (shape[mode] * each // count for each in (index, index + 1))

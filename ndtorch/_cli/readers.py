@@ -13,7 +13,7 @@ from typing import Any, TextIO
 import numpy as np
 import torch
 
-from .. import _checks
+from .._base import checks
 from .._orders.poset import Poset
 
 
@@ -48,7 +48,7 @@ def _pick(content: Any, key: str | None) -> Any:
         return content
     names = list(content.keys())
     if key not in names and (key is not None or len(names) != 1):
-        raise ValueError(f"it holds {_checks.listing(names) or 'nothing'}; choose one with --key")
+        raise ValueError(f"it holds {checks.listing(names) or 'nothing'}; choose one with --key")
     return content[names[0] if key is None else key]
 
 
@@ -115,7 +115,7 @@ def read_poset(path: Path) -> Poset:
         content = json.loads(text, object_pairs_hook=_distinct_keys)
         if not isinstance(content, dict) or content.keys() != {"elements", "relations"}:
             found = (
-                f"the keys {_checks.listing(content)}" if isinstance(content, dict) else f"a {type(content).__name__}"
+                f"the keys {checks.listing(content)}" if isinstance(content, dict) else f"a {type(content).__name__}"
             )
             raise ValueError(f'expected an object with "elements" and "relations", but found {found}')
         return Poset(content["elements"], content["relations"])
@@ -125,5 +125,5 @@ def read_poset(path: Path) -> Poset:
 
 def _distinct_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     if len(dict(pairs)) < len(pairs):
-        raise ValueError(f"a key is repeated among {_checks.listing(key for key, _ in pairs)}")
+        raise ValueError(f"a key is repeated among {checks.listing(key for key, _ in pairs)}")
     return dict(pairs)

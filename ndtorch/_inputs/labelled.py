@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import _checks
-from .._arrays import real_array
+from .._base import checks
+from .._base.arrays import real_array
+from .._base.types import Array
 from .._operands.cells import SparseCells
-from .._orders.graph import Array
 
 _DENSE_CELLS = 1 << 22  # a long table with more cells than this, and under a tenth of them filled, stays sparse
 
@@ -72,7 +72,7 @@ def _numbers(name: str, data: Any) -> Array:
         for position in np.argwhere(data.notna().to_numpy()):
             value = cells[tuple(position)]
             if not isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
-                where = _checks.listing(index[[i]].tolist()[0] for index, i in zip(data.axes, position, strict=True))
+                where = checks.listing(index[[i]].tolist()[0] for index, i in zip(data.axes, position, strict=True))
                 raise TypeError(f"{name} must hold real numbers, but has {value!r} at {where}")
         return np.where(data.notna().to_numpy(), cells, np.nan).astype(np.float64)
     narrow = all(dtype.kind == "f" and dtype.itemsize <= 4 for dtype in dtypes)
@@ -90,10 +90,10 @@ def _axis(name: Hashable, index: Any) -> Axis:
 
 def _check_keys(what: str, index: Any) -> None:
     if index.has_duplicates:
-        raise ValueError(f"{what} has duplicate keys: {_checks.listing(index[index.duplicated()].unique().tolist())}")
+        raise ValueError(f"{what} has duplicate keys: {checks.listing(index[index.duplicated()].unique().tolist())}")
     missing = (np.array(index.codes) < 0).any(0) if _is(index, "pandas", "MultiIndex") else index.isna()
     if missing.any():
-        raise ValueError(f"{what} has missing labels: {_checks.listing(index[missing].tolist())}")
+        raise ValueError(f"{what} has missing labels: {checks.listing(index[missing].tolist())}")
 
 
 def _own_order(index: Any) -> Array | None:
@@ -114,7 +114,7 @@ def positions(what: str, wanted: tuple[Hashable, ...], found: tuple[Hashable, ..
     place = {label: position for position, label in enumerate(found)}
     lacking = [label for label in wanted if label not in place]
     if lacking:
-        raise ValueError(f"{what} lacks the labels {_checks.listing(lacking)}; it has {_checks.listing(found)}")
+        raise ValueError(f"{what} lacks the labels {checks.listing(lacking)}; it has {checks.listing(found)}")
     return [place[label] for label in wanted]
 
 

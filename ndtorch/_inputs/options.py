@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import _checks
-from .._arrays import real_array, to_numpy
-from .._files import check_writable
-from .._losses import Loss, read_loss
-from .._orders.graph import Array
+from .._base import checks
+from .._base.arrays import real_array, to_numpy
+from .._base.files import check_writable
+from .._base.types import Array
+from .._operands.losses import Loss, read_loss
 from .._orders.plan import Plan
 from .orders import per_mode
 from .table import Table
@@ -55,21 +55,21 @@ def read_options(table: Table, given: dict[str, Any]) -> Options:
         raise ValueError(f"progress must be True, False or 'auto', but got {given['progress']!r}")
     device = _device(given["device"], table)
     return Options(
-        rank=_checks.integer("rank", given["rank"], 1),
+        rank=checks.integer("rank", given["rank"], 1),
         loss=loss,
         solver=_solver(given["solver"], loss),
-        restarts=_checks.integer("restarts", given["restarts"], 1),
+        restarts=checks.integer("restarts", given["restarts"], 1),
         fixed_modes=tuple(
-            sorted({_checks.mode_index("fixed_modes", mode, names) for mode in (() if fixed is None else fixed)})
+            sorted({checks.mode_index("fixed_modes", mode, names) for mode in (() if fixed is None else fixed)})
         ),
         l1=_penalty("l1", given["l1"], names),
         l2=_penalty("l2", given["l2"], names),
-        max_iter=_checks.integer("max_iter", given["max_iter"], 0),
-        tol=_checks.nonnegative("tol", given["tol"]),
+        max_iter=checks.integer("max_iter", given["max_iter"], 0),
+        tol=checks.nonnegative("tol", given["tol"]),
         seed=read_seed(given["seed"]),
         device=device,
         dtype=_dtype(given["dtype"], table, device),
-        memory_limit=None if limit is None else int(_checks.nonnegative("memory_limit", limit)),
+        memory_limit=None if limit is None else int(checks.nonnegative("memory_limit", limit)),
         checkpoint=None if checkpoint is None else check_writable("checkpoint", checkpoint),
         callback=callback,
         progress=given["progress"],
@@ -78,7 +78,7 @@ def read_options(table: Table, given: dict[str, Any]) -> Options:
 
 
 def _solver(solver: Any, loss: Loss) -> str:
-    if _checks.choice("solver", solver, ("auto", "hals", "pg", "mu")) == "auto":
+    if checks.choice("solver", solver, ("auto", "hals", "pg", "mu")) == "auto":
         return "hals" if loss.beta == 2 else "pg"
     if (solver == "hals" and loss.beta != 2) or (solver == "mu" and loss.beta is None):
         fits = "only the Gaussian loss" if solver == "hals" else "only beta-divergences"
@@ -87,8 +87,8 @@ def _solver(solver: Any, loss: Loss) -> str:
 
 
 def _penalty(name: str, value: Any, names: Sequence[Any]) -> list[float]:
-    entries = [(name, value)] * len(names) if _checks.is_real(value) else per_mode(name, value, names, 0.0)
-    return [_checks.nonnegative(*entry) for entry in entries]
+    entries = [(name, value)] * len(names) if checks.is_real(value) else per_mode(name, value, names, 0.0)
+    return [checks.nonnegative(*entry) for entry in entries]
 
 
 def read_seed(seed: Any) -> int | None:
@@ -96,7 +96,7 @@ def read_seed(seed: Any) -> int | None:
         return int.from_bytes(seed.bytes(8), "little")
     if isinstance(seed, torch.Generator):
         return int(torch.randint(2**62, (), generator=seed, device=seed.device))
-    return None if seed is None else _checks.integer("seed", seed, 0)
+    return None if seed is None else checks.integer("seed", seed, 0)
 
 
 def fresh_seed() -> int:
@@ -120,7 +120,7 @@ def _dtype(dtype: Any, table: Table, device: torch.device) -> torch.dtype:
     name = str(dtype).removeprefix("torch.") if isinstance(dtype, torch.dtype | str) else np.dtype(dtype).name
     if device.type == "mps" and name == "float64":
         raise ValueError("dtype is float64, which MPS lacks; use float32, or device='cpu'")
-    return getattr(torch, _checks.choice("dtype", name, ("float32", "float64")))
+    return getattr(torch, checks.choice("dtype", name, ("float32", "float64")))
 
 
 def read_init(init: Any, options: Options, plans: list[Plan]) -> tuple[str, Given]:
@@ -130,7 +130,7 @@ def read_init(init: Any, options: Options, plans: list[Plan]) -> tuple[str, Give
             raise ValueError(
                 f"fixed_modes needs init=(weights, factors) to take those factors from, but init is {init!r}"
             )
-        return "als" if _checks.choice("init", init, ("auto", "random", "als")) == "als" else "random", None
+        return "als" if checks.choice("init", init, ("auto", "random", "als")) == "als" else "random", None
     try:
         weights, factors = init
         factors = list(factors)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._base import checks
 from .._orders.plan import ResolvedOrder, UnimodalAlong, check_order
 from .._orders.poset import Poset
 from .labelled import Axis, positions
@@ -16,7 +16,7 @@ def per_mode(name: str, value: Any, names: Sequence[Any], default: Any) -> list[
     if isinstance(value, Mapping):
         entries: dict[int, tuple[str, Any]] = {}
         for key, entry in value.items():
-            mode = _checks.mode_index(name, key, names)
+            mode = checks.mode_index(name, key, names)
             if mode in entries:
                 raise ValueError(f"{name} names mode {mode} twice")
             entries[mode] = f"{name}[{key!r}]", entry
@@ -54,7 +54,7 @@ def _resolve(cited: str, order: Any, mode: int, size: int, axis: Axis) -> Resolv
     if axis.ascending is None:
         remedy = "" if order == "unimodal" else "pass Poset.chain([...]) with the labels from low to high, or "
         raise ValueError(
-            f"{cited} is {order!r}, but the labels of {where} ({_checks.listing(axis.labels)}) have no order of "
+            f"{cited} is {order!r}, but the labels of {where} ({checks.listing(axis.labels)}) have no order of "
             f"their own; {remedy}make them an ordered categorical"
         )
     if order == "unimodal":

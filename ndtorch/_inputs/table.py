@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import real_array, to_torch, working_dtype
+from .._base.arrays import real_array, to_torch, working_dtype
 from .._operands.cells import DenseCells, SparseCells
 from . import labelled
 from .labelled import Axis

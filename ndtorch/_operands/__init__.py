@@ -3,10 +3,10 @@
 import torch
 
 from .._backends import Backend
-from .._losses import Loss
 from .base import Operand
 from .cells import DenseCells, SparseCells
 from .dense import DenseOperand
+from .losses import Loss
 from .sparse import SparseOperand
 
 __all__ = ["Operand", "make_operand"]

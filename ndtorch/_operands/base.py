@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._backends import Backend, Quadratic
-from .._losses import Loss
+from .losses import Loss
 from .survey import Survey
 from .tiling import balanced_split
 

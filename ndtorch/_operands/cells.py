@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import to_torch
-from .._backends.portable.cells import widest
-from .._orders.graph import Array
+from .._base.arrays import to_torch
+from .._base.precision import widest
+from .._base.types import Array
 
 Box = tuple[slice, ...]
 

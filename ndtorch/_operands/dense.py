@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import to_torch
 from .._backends import Backend, Quadratic
 from .._backends.base import LeastSquares
 from .._backends.portable import pairs
-from .._backends.portable.cells import widest
-from .._losses import Loss
+from .._base.arrays import to_torch
+from .._base.precision import widest
 from . import tiling
 from .base import Factors, NameCell, Operand, khatri_rao
 from .cells import Box, DenseCells, observed
+from .losses import Loss
 from .streaming import Parts, stream
 from .survey import Survey, checksum, survey_piece
 

@@ -7,9 +7,9 @@ import torch.distributed
 from torch import Tensor
 
 from .._backends.portable import pairs
-from .._backends.portable.cells import widest
-from .._losses import Loss
+from .._base.precision import widest
 from .base import Factors, NameCell, Operand
+from .losses import Loss
 from .survey import Survey
 
 

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from .._backends import Backend
 from .._backends.portable import pairs
-from .._backends.portable.cells import widest
-from .._losses import GAUSSIAN, Loss
+from .._base.precision import widest
 from .base import Factors, NameCell, Operand
 from .cells import SparseCells, observed
+from .losses import GAUSSIAN, Loss
 from .streaming import to_device
 from .survey import Survey, checksum, survey_piece
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._losses import Loss
 from .cells import observed
+from .losses import Loss
 
 
 class Survey(NamedTuple):

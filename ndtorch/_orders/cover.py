@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from .graph import Array
+from .._base.types import Array
 
 STAR_DEGREE = 5
 

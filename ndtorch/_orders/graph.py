@@ -1,11 +1,8 @@
 """Algorithms on a directed graph held as a (2, E) array of edges, tails in row 0."""
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from .._base.types import Array
 
 
 class CycleError(ValueError):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._base.types import Array
 from . import graph
-from .graph import Array
 
 
 def layout(size: int, edges: Array) -> tuple[Array, Array]:

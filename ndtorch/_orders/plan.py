@@ -9,10 +9,10 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
-from .. import _checks
+from .._base import checks
+from .._base.types import Array
 from . import graph
 from .cover import Cover, build_cover
-from .graph import Array
 from .poset import Poset
 
 Kind = Literal["free", "chain", "forest", "graph", "unimodal"]
@@ -109,7 +109,7 @@ def check_order(name: str, order: Any) -> None:
     if order is None or isinstance(order, Poset) or (isinstance(order, str) and order in NAMES):
         return
     error = ValueError if isinstance(order, str) else TypeError
-    raise error(f"{name} must be None, {_checks.listing(NAMES)} or a Poset, but got {order!r}")
+    raise error(f"{name} must be None, {checks.listing(NAMES)} or a Poset, but got {order!r}")
 
 
 def plan_of(order: ResolvedOrder, size: int) -> Plan:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import _checks
+from .._base import checks
+from .._base.types import Array
 from . import graph
-from .graph import Array
 
 Elements = int | Iterable[Hashable]
 
@@ -183,14 +183,14 @@ def plain_labels(values: Any) -> tuple[Hashable, ...]:
 
 
 def _read_elements(elements: Any) -> tuple[int, tuple[Hashable, ...] | None]:
-    if _checks.is_integer(elements):
-        return _checks.integer("elements", elements, 0), None
+    if checks.is_integer(elements):
+        return checks.integer("elements", elements, 0), None
     if isinstance(elements, set | frozenset | Mapping | str | bytes) or not isinstance(elements, Iterable):
         raise TypeError(f"elements must be a count or a sequence of labels, but got {type(elements).__name__}")
     labels = plain_labels(elements)
     if len(set(labels)) < len(labels):
         repeated = [label for label, count in Counter(labels).items() if count > 1]
-        raise ValueError(f"elements must be distinct, but these repeat: {_checks.listing(repeated)}")
+        raise ValueError(f"elements must be distinct, but these repeat: {checks.listing(repeated)}")
     return len(labels), labels
 
 
@@ -210,5 +210,5 @@ def _positions(name: str, wanted: Sequence[Hashable], size: int, labels: Sequenc
         return [position[label] for label in wanted]
     except KeyError as error:
         raise ValueError(
-            f"{name} names {error.args[0]!r}, which is not among the elements ({_checks.listing(elements)})"
+            f"{name} names {error.args[0]!r}, which is not among the elements ({checks.listing(elements)})"
         ) from None

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._orders.graph import Array
+from .._base.types import Array
 from .fits import Fits
 
 

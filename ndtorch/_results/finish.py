@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.portable.cells import widest
-from .._losses import BetaLoss
-from .._orders.graph import Array
+from .._base.precision import widest
+from .._base.types import Array
+from .._operands.losses import BetaLoss
 from .._solvers.problem import Problem
 from .._solvers.state import Run
 from .fits import Fits, Setting

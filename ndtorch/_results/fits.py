@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._orders.graph import Array
+from .._base.types import Array
 from .._orders.plan import ResolvedOrder
 
 SCALARS = ("loss", "objective", "total", "converged", "n_iter")  # the fields of `Fits` with one number per restart

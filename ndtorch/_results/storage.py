@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._files import PathLike, read_archive, write_archive
-from .._losses import read_loss
+from .._base.files import read_archive, write_archive
+from .._base.types import PathLike
+from .._operands.losses import read_loss
 from .._orders.plan import ResolvedOrder, UnimodalAlong
 from .._orders.poset import Poset
 from .fits import SCALARS, Fits, Setting

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from .._files import read_archive, write_archive
-from .._orders.graph import Array
+from .._base.files import read_archive, write_archive
+from .._base.types import Array
 from .state import Batch, Ended, Run
 
 Saved = tuple[dict[str, Any], dict[str, Array]]  # a header and arrays

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._backends.portable.cells import widest
+from .._base.precision import widest
 from .pg import extrapolated
 from .problem import Problem
 from .state import Batch, Trial

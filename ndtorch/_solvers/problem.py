@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .._backends import Backend, Quadratic
-from .._backends.portable.cells import widest
-from .._losses import Loss
+from .._base.precision import widest
 from .._operands import Operand
+from .._operands.losses import Loss
 from .._orders.plan import Plan
 
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from .._backends.portable import pairs
-from .._losses import GAUSSIAN
-from .._orders.graph import Array
+from .._base.types import Array
+from .._operands.losses import GAUSSIAN
 from .._orders.plan import Plan
 from .iteration import new_batch
 from .problem import Problem

@@ -1,56 +1,10 @@
 """What surrounds the loop: torch's global settings, Ctrl-C, and the progress bar."""
 
-import contextlib
 import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
 from typing import Any
-
-import torch
-
-_PRECISION_FLAGS: tuple[Any, ...] = (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul)  # type: ignore[attr-defined]
-
-
-class _FullPrecision:
-    """Turns TF32 and bfloat16 products off. The setting is process-wide, so the last fit to end restores it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._saved: tuple[str, list[str]] | None = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            self._users += 1
-            flags = [each.fp32_precision for each in _PRECISION_FLAGS]
-            if self._saved is None and set(flags) - {"ieee", "none"}:
-                try:
-                    self._saved = torch.get_float32_matmul_precision(), flags
-                except RuntimeError:  # the caller set the per-backend flags, and not this one
-                    self._saved = "highest", flags
-                torch.set_float32_matmul_precision("highest")
-
-    def __exit__(self, *_: Any) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._saved and not self._users:
-                torch.set_float32_matmul_precision(self._saved[0])
-                for each, flag in zip(_PRECISION_FLAGS, self._saved[1], strict=True):
-                    each.fp32_precision = flag
-                self._saved = None
-
-
-_full_precision = _FullPrecision()
-
-
-@contextlib.contextmanager
-def plain_arithmetic(device: torch.device) -> Iterator[None]:
-    """No autograd, autocast or reduced-precision products, whatever the caller has switched on."""
-    casting = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    no_autocast = torch.autocast(device.type, enabled=False) if casting else contextlib.nullcontext()
-    with torch.inference_mode(False), torch.no_grad(), no_autocast, _full_precision:
-        yield
 
 
 class DeferredInterrupt:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from .. import _checks
-from .._arrays import to_numpy
+from .._base import checks
+from .._base.arrays import to_numpy
+from .._base.types import Array
 from .._inputs import labelled
 from .._inputs.labelled import Axis
 from .._inputs.orders import read_orders
 from .._inputs.table import Table, name_cell, read_table
 from .._operands.cells import SparseCells
-from .._orders.graph import Array
 from .._orders.plan import ResolvedOrder, plan_of
 from .._orders.poset import Poset
 
@@ -28,7 +28,7 @@ class LimitError(ValueError):
 
 def most_items(limit: int, length: int) -> int:
     """How many items of this length the limit allows."""
-    return min(_checks.integer("limit", limit, 1), _ENTRIES_PER_ITEM * limit // max(length, 1))
+    return min(checks.integer("limit", limit, 1), _ENTRIES_PER_ITEM * limit // max(length, 1))
 
 
 def check_limit(limit: int, count: int, what: str, length: int = 1) -> None:
@@ -64,7 +64,7 @@ def read_posets(orders: Any, shape: Sequence[int] | None, axes: Sequence[Axis] |
         shape = [len(each) for each in orders]
     if not len(shape):
         raise ValueError("orders must have at least one mode, but has none")
-    shape = [_checks.integer("the size of each mode", size, 1) for size in shape]
+    shape = [checks.integer("the size of each mode", size, 1) for size in shape]
     axes = axes or [Axis()] * len(shape)
     return [_as_poset(*mode) for mode in zip(read_orders(orders, shape, axes), shape, axes, strict=True)]
 
@@ -88,7 +88,7 @@ def read_tensor(tensor: Any, orders: Any) -> tuple[Array, list[Poset], Table]:
 def read_tolerance(tol: float | None, table: Table) -> float:
     """The default forgives the rounding of the tensor's own dtype."""
     default = 1e-6 if table.dtype == torch.float32 else 1e-10
-    return default if tol is None else _checks.nonnegative("tol", tol)
+    return default if tol is None else checks.nonnegative("tol", tol)
 
 
 def like(values: Array, tensor: Any, table: Table) -> Any:

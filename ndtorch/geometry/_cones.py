@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._base.types import Array
 from .._orders import graph
-from .._orders.graph import Array
 from .._orders.poset import Poset
 from ._common import LIMIT, check_limit, check_poset, most_items, read_posets
 

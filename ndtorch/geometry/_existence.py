@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linprog
 
-from .._orders.graph import Array
+from .._base.types import Array
 from .._orders.poset import Poset
 from .._projection import project
 from ._common import CP, LIMIT, along, check_limit, read_tensor, read_tolerance, unfold

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._orders.graph import Array
+from .._base.types import Array
 from .._orders.poset import Poset
 from ._common import LIMIT, check_limit, read_posets
 from ._cones import differences, extreme_rays

@@ -6,7 +6,7 @@ stopped at a limit. The libraries that suit them (cdd, Normaliz, PPL) are under 
 
 import numpy as np
 
-from .._orders.graph import Array
+from .._base.types import Array
 from ._common import LimitError, check_limit
 
 _COMPARISONS_PER_ITEM = 25_000

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._base import checks
+from .._base.types import Array
 from .._factorization import Factorization
 from .._factorize import factorize
 from .._inputs.table import Table
-from .._losses import read_loss
-from .._orders.graph import Array
+from .._operands.losses import read_loss
 from .._orders.poset import Poset
 from .._projection import project
 from ._common import CP, LIMIT, along, read_tensor, read_tolerance, unfold
@@ -66,7 +66,7 @@ def rank_one(tensor: Any, orders: Any = None, *, loss: Any = "gaussian") -> Fact
         if all(np.allclose(old, new, 1e-13, 1e-15 * beta) for old, new in zip(before, vectors, strict=True)):
             break
     else:
-        warnings.warn(f"the fixed point was not reached in {_ROUNDS} rounds", _checks.ConvergenceWarning, stacklevel=2)
+        warnings.warn(f"the fixed point was not reached in {_ROUNDS} rounds", checks.ConvergenceWarning, stacklevel=2)
     model = functools.reduce(np.multiply.outer, vectors)
     weight = (values * model ** (beta - 1)).sum() / ((model**beta).sum() or 1.0)
     return _measured(table, posets, (np.array([weight * peak]), [vector[:, None] for vector in vectors]), loss)
@@ -83,7 +83,7 @@ def rank_two(matrix: Any, orders: Any = None, volume: str = "min", *, tol: float
     The factors are not unique. `volume` makes the columns of the second factor as alike ("min") or as different
     ("max") as they can be. `tol` is as in `has_finite_rank`.
     """
-    _checks.choice("volume", volume, ("min", "max"))
+    checks.choice("volume", volume, ("min", "max"))
     values, posets, table = read_tensor(matrix, orders)
     if values.ndim != 2:
         raise ValueError(f"matrix must have 2 modes, but has shape {values.shape}")

@@ -8,9 +8,9 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve_triangular
 
+from .._base.types import Array
 from .._factorization import Factorization
 from .._inputs.table import read_table
-from .._orders.graph import Array
 from .._orders.plan import plan_of
 from .._orders.poset import Poset
 from ._common import LIMIT, check_limit, like, read_posets, read_tensor, unfold

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import lsq_linear, nnls
 
-from .._orders.graph import Array
+from .._base.types import Array
 from .._projection import project
 from ._common import LIMIT, along, check_limit, like, read_tensor
 from ._cones import extreme_rays

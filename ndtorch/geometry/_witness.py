@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _cp
-from .._arrays import to_numpy
+from .._base.arrays import to_numpy
+from .._base.types import Array
 from .._factorization import Factorization
 from .._factorize import factorize_quietly
-from .._orders.graph import Array
+from .._operands.cp import cp_to_tensor
 from .._orders.poset import Poset
 from ._common import CP, LIMIT, along, check_limit, read_posets, read_tensor, read_tolerance, unfold
 from ._cones import differences, extreme_rays
@@ -52,7 +52,7 @@ def rank_bounds(
         return RankBounds(math.inf, math.inf, None, math.nan)
 
     def error(cp: CP) -> float:
-        return float(np.linalg.norm(_cp.to_tensor(*cp) - values) / np.linalg.norm(values)) if len(cp[0]) else 0.0
+        return float(np.linalg.norm(cp_to_tensor(*cp) - values) / np.linalg.norm(values)) if len(cp[0]) else 0.0
 
     lower = _lower_bound(values, posets, max(tol, 1e-14))
     if values.ndim == 2 and lower == 2 == np.linalg.matrix_rank(values, rtol=max(tol, 1e-14)):

@@ -11,9 +11,9 @@ from torch.utils._pytree import tree_leaves
 import ndtorch as nd
 from ndtorch import Poset
 from ndtorch._backends import Backend
-from ndtorch._losses import read_loss
 from ndtorch._operands import make_operand
 from ndtorch._operands.cells import DenseCells, SparseCells
+from ndtorch._operands.losses import read_loss
 from ndtorch._operands.sparse import SparseOperand
 from ndtorch._operands.survey import Survey
 from ndtorch._orders.plan import plan_of

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._orders.graph import Array
+from ..._base.types import Array
 from ..._orders.plan import Plan, plan_of
 from ..base import Backend, Move, Quadratic
 from . import cells, contractions, short

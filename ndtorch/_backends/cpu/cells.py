@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ..._orders.graph import Array
+from ..._base.types import Array
 from ..portable.cells import SHARE_FLOOR, ZERO_FLOOR
 from .runtime import SUMS, at, helper, kernel
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._orders.graph import Array
+from ..._base.types import Array
 from .runtime import SUMS, at, kernel
 
 

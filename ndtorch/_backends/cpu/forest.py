@@ -1,6 +1,6 @@
 """Isotonic regression on a forest that points one way, in O(n log n), by pooling with skew heaps."""
 
-from ..._orders.graph import Array
+from ..._base.types import Array
 from .runtime import helper
 
 

@@ -11,7 +11,7 @@ every arc. Node v's arcs lead up from offsets[2v], and down from offsets[2v + 1]
 
 import numpy as np
 
-from ..._orders.graph import Array
+from ..._base.types import Array
 from .runtime import at, helper
 
 # Rows of the integer scratch, each of n + 1 entries.

@@ -16,7 +16,7 @@ from llvmlite import ir
 from numba import carray, types
 from numba.extending import intrinsic
 
-from ..._orders.graph import Array
+from ..._base.types import Array
 from ..._orders.plan import Plan
 from ..collector import collector_paused
 from .chain import pool_chain, pool_unimodal

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._orders.graph import Array
+from ..._base.types import Array
 from .mincut import find_root
 from .projectors import ADDRESS, INTEGERS, NONNEGATIVE, REALS, call_projector
 from .runtime import kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._orders.graph import Array
+from ..._base.types import Array
 from .lanes import LANES, add, greater, lesser, load, load_column, spread, store, store_column, times
 from .runtime import kernel
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._orders.graph import Array
+from ..._base.types import Array
 from ..base import Quadratic
 from .runtime import SUMS, at, helper, kernel, run
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._orders.graph import Array
+from ..._base.types import Array
 from .projectors import ADDRESS, GUESS, INTEGERS, NONNEGATIVE, REALS, call_projector
 from .runtime import SUMS, at, helper, kernel
 

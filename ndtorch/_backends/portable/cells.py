@@ -3,16 +3,11 @@
 import torch
 from torch import Tensor
 
+from ..._base.precision import widest
+
 # Derivatives are taken at a model no lower than this share of the datum, or than this value at a zero.
 # The data have been scaled to a mean near one, so neither floor depends on their units.
 SHARE_FLOOR, ZERO_FLOOR = 1e-8, 1e-10
-
-
-def widest(device: torch.device) -> torch.dtype:
-    """float64, where the device has it."""
-    if device.type == "xpu" and not torch.xpu.get_device_properties(device).has_fp64:
-        return torch.float32
-    return torch.float32 if device.type == "mps" else torch.float64
 
 
 def weigh(terms: Tensor, weights: Tensor | None) -> Tensor:

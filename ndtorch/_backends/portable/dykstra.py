@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..._checks import ConvergenceWarning
+from ..._base.checks import ConvergenceWarning
 from ..._orders.cover import Cover, Stage
 from ..._orders.plan import Plan
 from . import blocks, chain

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._orders.graph import Array
+from .types import Array
 
 
 def real_array(name: str, value: Any) -> Array | Tensor:

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from ._operands.tiling import balanced_split
+from .tiling import balanced_split
 
 
-def to_tensor(weights: Any, factors: Sequence[Any]) -> Any:
+def cp_to_tensor(weights: Any, factors: Sequence[Any]) -> Any:
     """From (size, rank) arrays or tensors, by one matrix product, so without a cells x rank temporary."""
     shape = [len(factor) for factor in factors]
     split, halves = balanced_split(shape), []

@@ -10,9 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ._orders.graph import Array
-
-PathLike = str | os.PathLike[str]
+from .types import Array, PathLike
 
 
 def check_writable(name: str, path: Any) -> Path:

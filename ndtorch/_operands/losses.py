@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _checks
-from ._backends import Backend
-from ._backends.portable import cells
+from .._backends import Backend
+from .._backends.portable import cells
+from .._base import checks
 
 _NAMED = {"gaussian": 2.0, "poisson": 1.0, "exponential": 0.0, "multinomial": 1.0}
 _ALIASES = {"frobenius": "gaussian", "kullback-leibler": "poisson", "itakura-saito": "exponential"}
@@ -95,9 +95,9 @@ GAUSSIAN = BetaLoss(2.0, "gaussian")
 
 def read_loss(loss: Any) -> Loss:
     if isinstance(loss, str):
-        name = _ALIASES.get(loss) or _checks.choice("loss", loss, (*_NAMED, *_ALIASES))
+        name = _ALIASES.get(loss) or checks.choice("loss", loss, (*_NAMED, *_ALIASES))
         return BetaLoss(_NAMED[name], name)
-    if _checks.is_real(loss):
+    if checks.is_real(loss):
         if not math.isfinite(loss):
             raise ValueError(f"loss must be a finite beta, but got {loss}")
         return BetaLoss(float(loss), next((name for name, beta in _NAMED.items() if beta == loss), float(loss)))

@@ -1,0 +1,1 @@
+"""What every layer uses: argument checks, array conversion, precision and atomic files."""
