@@ -3,40 +3,57 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._base.checks import ConvergenceWarning
-from ._factorization import Factorization, load
-from ._factorize import factorize
-from ._fitting import Interrupted, Progress
+from ._api.bootstrap import Bootstrap, bootstrap
+from ._api.factorization import Factorization, load
+from ._api.factorize import factorize
+from ._api.fitting import Interrupted, Progress
+from ._api.project import project
+from ._api.selection import RankSelection, select_rank
+from ._base.checks import ConvergenceWarning, ModelWarning
+from ._base.openmp import prepare_for_forks
+from ._base.version import __version__ as __version__
+from ._inputs.files import read_tensor
+from ._inputs.long import LongTable, from_frame
+from ._legacy import keep_old_pickles_loading
+from ._orders.plan import UnimodalAlong as UnimodalAlong  # not public, but pickles of a fit's orders name it
 from ._orders.poset import Poset
-from ._projection import project
 from ._results.comparison import RestartTable
-from ._selection import RankSelection, select_rank
 
-if TYPE_CHECKING:
-    from . import datasets, distributed, geometry, nn, plot, tensorly  # noqa: F401
-
-__version__ = "0.1.0"
 __all__ = [
+    "Bootstrap",
     "ConvergenceWarning",
     "Factorization",
     "Interrupted",
+    "LongTable",
+    "ModelWarning",
     "Poset",
     "Progress",
     "RankSelection",
     "RestartTable",
+    "bootstrap",
     "factorize",
+    "from_frame",
     "load",
     "project",
+    "read_tensor",
     "select_rank",
 ]
-_FRONTS = ("datasets", "distributed", "geometry", "nn", "plot", "tensorly")
+_FRONTS = ("datasets", "distributed", "geometry", "nn", "plot", "sklearn", "tensorly")
 
+for _function in (bootstrap, factorize, from_frame, load, project, read_tensor, select_rank):
+    _function.__module__ = __name__  # where pickles look for it
+keep_old_pickles_loading()
+prepare_for_forks()
 
-def __getattr__(name: str) -> Any:
-    """The fronts load on first use, because some need optional or slow imports."""
-    if name in _FRONTS:
-        return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+if TYPE_CHECKING:
+    from . import datasets, distributed, geometry, nn, plot, sklearn, tensorly  # noqa: F401
+else:
+
+    def __getattr__(name: str) -> Any:
+        """The fronts load on first use, because some need optional or slow imports."""
+        if name in _FRONTS:
+            return importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

@@ -12,8 +12,9 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)  # the workers fill the cores; tests of threading ask for `two_threads`
 
 
-@pytest.fixture(params=["numba", "torch", "triton"])
+@pytest.fixture(params=["numba", "torch", pytest.param("triton", marks=pytest.mark.slow)])
 def backend(request):
+    """Triton's interpreter is slow. The quick tests that need it ask for it by name."""
     if request.param == "triton":
         request.getfixturevalue("triton")
     return request.param
@@ -38,7 +39,7 @@ def device(backend, monkeypatch):
     if backend != "numba" and torch.cuda.is_available():
         return "cuda"
     if backend == "triton":  # an interpreted round costs more than asking whether Dykstra's method can stop
-        monkeypatch.setattr("ndtorch._backends.portable.dykstra._ROUNDS_PER_TEST", 2)
+        monkeypatch.setattr("ndtorch._backends.portable.dykstra.ROUNDS_PER_TEST", 2)
     return "cpu"
 
 

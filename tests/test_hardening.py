@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import ndtorch as nd
-from ndtorch._backends.cpu import runtime
+from ndtorch._backends.cpu import threads as runtime
 
 from . import oracles
 from .processes import python, script
@@ -65,7 +65,7 @@ def test_torch_governs_the_threads(two_threads, monkeypatch, openmp):
             barrier.wait()
             spans[threading.get_ident()] = first, last
 
-        runtime.run(task, 10, 1e6)
+        runtime.run(task, 10, 2e6)
         assert sorted(spans.values()) == [[(0, 10)], [(0, 5), (5, 10)]][threads - 1]
 
 
@@ -99,10 +99,20 @@ def test_memory_stays_flat():
     assert int(growth) * 4096 < 5e6  # one tensor kept per pass would be 65 MB
 
 
+@pytest.mark.slow
 def test_the_kernels_with_bounds_checks_on(tmp_path):
-    chosen = "(numba and (lengths or oracle or views or bad_row or gradients or sparse_matches or slopes)) or many_rows"
-    chosen += " or random_posets_match or awkward_fits or short_rows or cpu_contractions"
-    files = ["tests/projection", "tests/operands/test_storage.py", "tests/backends/test_fits.py", __file__]
+    chosen = (
+        "(numba and (lengths or oracle or views or bad_row or gradients or sparse_matches or derivatives)) or many_rows"
+    )
+    chosen += " or random_posets_match or awkward_fits or short_rows or cpu_contractions or (numba and edges_of)"
+    chosen += " or every_kind_of_order"
+    files = [
+        "tests/projection",
+        "tests/operands/test_storage.py",
+        "tests/backends",
+        "tests/solvers/test_gauss_newton.py",
+    ]
+    files.append(__file__)
     arguments = ["-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", f"({chosen}) and not f4 and not dtype0", *files]
     quick_compile = {"NUMBA_OPT": 1, "NUMBA_LOOP_VECTORIZE": 0}
     assert " passed" in python(*arguments, NUMBA_BOUNDSCHECK=1, NUMBA_CACHE_DIR=tmp_path, **quick_compile).stdout

@@ -1,27 +1,32 @@
 """The package as a whole: its layers, its optional imports, and its installs."""
 
 import ast
+import graphlib
 import importlib.util
 import os
+import re
 import shutil
 import subprocess
+import tarfile
 
 import pytest
+
+import ndtorch as nd
+from ndtorch._inputs.arguments import Arguments, SeededFitOptions
 
 from .processes import ROOT, python, script
 
 LAYERS = [  # from the bottom
-    "_checks",
+    "_base",
     "_orders",
-    "_arrays _files _backends",
-    "_projection _losses",
+    "_backends",
+    "_projection",
     "_operands",
-    "_solvers _cp",
-    "_inputs",
-    "_results",
-    "_factorization _factorize _fitting _setup _team _transform",
-    "_selection datasets distributed geometry nn tensorly",
-    "plot _cli",
+    "_solvers",
+    "_inputs _results",
+    "_engine",
+    "_api",
+    "_cli _legacy datasets distributed geometry nn plot sklearn tensorly",
     "__init__ __main__",
 ]
 FIT = """
@@ -32,21 +37,60 @@ FIT = """
 """
 
 
-def test_imports_point_down():
-    height = {name: level for level, layer in enumerate(LAYERS) for name in layer.split()}
-    for path in (ROOT / "ndtorch").rglob("*.py"):
-        parts = path.relative_to(ROOT).with_suffix("").parts
+def imports():
+    """Which modules each module imports, inside functions too."""
+    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "ndtorch").rglob("*.py")}
+    graph = {}
+    for module, path in paths.items():
+        graph[module] = set()
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level:
-                source = importlib.util.resolve_name("." * node.level + (node.module or ""), ".".join(parts[:-1]))
-                for name in {f"{source}.{alias.name}".split(".")[1] for alias in node.names} - {"__version__"}:
-                    assert height[name] <= height[parts[1]], f"{path} imports {name}"
+                source = importlib.util.resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
+                for alias in node.names:
+                    candidates = (
+                        f"{source}.{alias.name}",
+                        f"{source}.{alias.name}.__init__",
+                        source,
+                        f"{source}.__init__",
+                    )
+                    graph[module].add(next(name for name in candidates if name in paths))
+    return graph
+
+
+def test_imports_point_down_and_make_no_circle():
+    height, graph = {name: level for level, layer in enumerate(LAYERS) for name in layer.split()}, imports()
+    for module, imported in graph.items():
+        own = module.split(".")[1]
+        for other in (name.split(".")[1] for name in imported):
+            assert other == own or height[other] < height[own], f"{module} imports {other}"
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_the_mathematics_knows_no_backend_and_the_loop_no_solver():
+    for path in (ROOT / "ndtorch/_solvers").glob("*.py"):
+        assert not re.search(r"on_host|backend\.name", path.read_text()), path
+    assert not re.search(r"\b(gn|hals|pg|mu)\b", (ROOT / "ndtorch/_engine/loop.py").read_text())
+
+
+def test_factorize_and_its_relatives_have_the_same_defaults():
+    assert nd.factorize.__kwdefaults__ == vars(Arguments())
+    assert SeededFitOptions.__annotations__.keys() == vars(Arguments()).keys()
+
+
+@pytest.mark.slow
+def test_mypy_catches_a_wrong_argument_in_a_users_script(tmp_path):
+    calls = ['loss="poison"', 'orders=["up", None]', 'solver="newton"', 'init="svd"', 'absent="nan"', "restarts=2.5"]
+    fine = 'nd.factorize([[1]], 1, [None, nd.Poset(1)], loss=1.5, init=nd.load("a"), callback=lambda p: p.fit.rank)'
+    lines = ["import ndtorch as nd", fine, *(f"nd.factorize([[1]], 1, {call})" for call in calls)]
+    (tmp_path / "user.py").write_text("\n".join([*lines, 'nd.select_rank([[1]], 2, loss="l2")']))
+    output = python("-m", "mypy", "--follow-imports=silent", tmp_path / "user.py", check=False).stdout
+    assert set(re.findall(r"user.py:(\d+): error", output)) == set(map(str, range(3, 10)))
 
 
 def test_optional_packages_are_optional():
     script("""
         import sys
-        sys.modules.update(dict.fromkeys(["pandas", "xarray", "networkx", "matplotlib", "triton"]))
+        sys.modules.update(dict.fromkeys(["pandas", "xarray", "networkx", "matplotlib", "triton", "sklearn"]))
         import ndtorch as nd
         assert not {"numba", "tensorly", "scipy"} & set(sys.modules), "these slow the import down"
         nd.nn, nd.geometry, nd.tensorly, nd.distributed
@@ -61,6 +105,7 @@ def test_optional_packages_are_optional():
     """)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_an_install_outside_the_checkout(source, tmp_path):
     project, site = tmp_path / "project", tmp_path / "site"
@@ -88,3 +133,13 @@ def test_an_install_outside_the_checkout(source, tmp_path):
     result = script(FIT, cwd=tmp_path, PYTHONPATH=site, NUMBA_CACHE_DIR=None, **environment)
     assert result.stdout.startswith(str(site)) and not result.stderr
     assert any(site.rglob("*.nbi")) == (source == "wheel")
+
+
+@pytest.mark.slow
+def test_the_sdist_holds_no_tests(tmp_path):
+    project = tmp_path / "project"
+    shutil.copytree(ROOT, project, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build"))
+    script("from setuptools import build_meta; build_meta.build_sdist('dist')", cwd=project)
+    with tarfile.open(next((project / "dist").iterdir())) as archive:
+        folders = {name.split("/")[1] for name in archive.getnames() if "/" in name}
+    assert "ndtorch" in folders and "tests" not in folders

@@ -3,19 +3,21 @@
 import warnings
 from functools import cache
 from importlib.util import find_spec
-from typing import Any
+from typing import Literal, get_args
 
 import torch
 
 from .._base import checks
-from .base import Backend, Move, Push, Quadratic
-from .collector import collector_paused
+from .host import host_backend
+from .interface import Block, Move, Push, Quadratic, Segments
+from .portable.backend import Backend
 
-__all__ = ["Backend", "Move", "Push", "Quadratic", "select_backend"]
-BACKENDS = ("auto", "numba", "triton", "torch")
+__all__ = ["Backend", "BackendName", "Block", "Move", "Push", "Quadratic", "Segments", "host_backend", "select_backend"]
+BackendName = Literal["auto", "numba", "triton", "torch"]
+BACKENDS = get_args(BackendName)
 
 
-def select_backend(name: Any, device: torch.device) -> Backend:
+def select_backend(name: str, device: torch.device) -> Backend:
     """The backend that `name` asks for, checked against the device. Its compiler is imported only now."""
     checks.choice("backend", name, BACKENDS)
     if name == "auto":
@@ -23,14 +25,14 @@ def select_backend(name: Any, device: torch.device) -> Backend:
             return _triton(fall_back=True)
         name = "numba" if device.type == "cpu" else "torch"
     if name == "torch":
-        return Backend()
+        return Backend(host_backend)
     if name == "numba":
         if device.type != "cpu":
             raise ValueError(f"backend='numba' runs on the CPU, but the device is {device}; use backend='auto'")
-        return _numba()
+        return host_backend()
     if not find_spec("triton"):
         raise ValueError("backend='triton' needs the triton package; install it, or use backend='torch'")
-    from .gpu.backend import interpreting
+    from .gpu.launches import interpreting
 
     if device.type != "cuda" and not (device.type == "cpu" and interpreting()):
         raise ValueError(
@@ -41,13 +43,6 @@ def select_backend(name: Any, device: torch.device) -> Backend:
 
 
 @cache
-def _numba() -> Backend:
-    with collector_paused():
-        from .cpu.backend import NumbaBackend
-    return NumbaBackend()
-
-
-@cache
 def _triton(fall_back: bool) -> Backend:
     try:
         from .gpu.backend import TritonBackend
@@ -55,5 +50,5 @@ def _triton(fall_back: bool) -> Backend:
         if not fall_back:
             raise
         warnings.warn(f"Triton failed to load ({error}); using backend='torch'", RuntimeWarning, stacklevel=2)
-        return Backend()
-    return TritonBackend(fall_back)
+        return Backend(host_backend)
+    return TritonBackend(host_backend, fall_back)

@@ -1,5 +1,6 @@
 """Moving between NumPy and torch, without copies where that is possible."""
 
+import sys
 from types import SimpleNamespace
 from typing import Any
 
@@ -7,7 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .checks import shown
 from .types import Array
+
+
+def is_instance(value: Any, module: str, kind: str) -> bool:
+    """Of a class in an optional package, which is not imported unless the caller has done so."""
+    return isinstance(value, getattr(sys.modules.get(module), kind, ()))
 
 
 def real_array(name: str, value: Any) -> Array | Tensor:
@@ -16,12 +23,14 @@ def real_array(name: str, value: Any) -> Array | Tensor:
         if value.is_complex():
             raise TypeError(f"{name} must be real, but has dtype {value.dtype}")
         return value
+    if is_instance(value, "pyttb", "tensor"):
+        value = value.data
     try:
         array = value if isinstance(value, np.ndarray) else np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    except (ValueError, RuntimeError, TypeError) as error:
+        raise ValueError(f"{name} must be a dense, rectangular array of numbers: {str(error)[:200]}") from None
     if array.dtype.kind not in "biuf":
-        found = f"has dtype {array.dtype}" if array.ndim else f"got {value!r}"
+        found = f"has dtype {array.dtype}" if array.ndim else f"got {shown(value)}"
         raise TypeError(f"{name} must hold real numbers, but {found}")
     return array
 

@@ -5,7 +5,9 @@ import re
 from pathlib import Path
 from typing import NoReturn
 
-from .. import __version__
+from .._backends import BACKENDS
+from .._base.version import __version__
+from .._solvers.choice import SOLVERS
 
 
 class UsageError(Exception):
@@ -52,26 +54,38 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"ndtorch {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     commands.add_parser("show", help="summarise a saved fit").add_argument("file", type=Path)
+    commands.add_parser("compile", help="fill the cache of compiled CPU kernels")
+    check = commands.add_parser("check", help="test and time this machine's backend against the CPU")
+    check.add_argument("--device", help="by default the accelerator, if there is one")
+    check.add_argument("--backend", choices=BACKENDS, default="auto")
     fit = commands.add_parser("fit", help="factorize a tensor", argument_default=argparse.SUPPRESS, allow_abbrev=False)
     add = fit.add_argument
-    add("data", type=Path, help="a .npy, .npz, .pt or FROSTT .tns file")
+    add("data", type=Path, help="a .npy, .npz, .pt, .tns or .mtx file; the last two may be compressed")
     add("--rank", type=int, required=True, help="the number of components")
     add("--out", type=Path, required=True, help="where to save the fit, for ndtorch.load")
     orders = "increasing, decreasing, unimodal, none or a poset's JSON file; modes count from 0; may be repeated"
     add("--order", type=order, action="append", default=[], metavar="MODE=ORDER", help=orders)
     add("--key", default=None, help="which array of a .npz or .pt file")
     add("--shape", type=shape, default=None, help="of a .tns file, such as 40x30x20; by default its greatest indices")
+    add(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        default=None,
+        help="whether a .tns file begins with its sizes",
+    )
+    add("--index-base", type=int, choices=[0, 1], default=None, help="where a .tns file's indices begin")
+    add("--signed", type=int, action="append", metavar="MODE", help="a mode that may be negative; may be repeated")
     add("--absent", choices=["zero", "missing"], help="what the unlisted cells of a sparse tensor are")
     add("--mask", type=Path, help="a file that is 1 where a cell is observed")
     add("--cell-weights", type=Path, help="a file of weights")
     add("--loss", type=loss, help="gaussian, poisson, exponential, multinomial or a real beta")
-    add("--solver", choices=["auto", "hals", "pg", "mu"])
+    add("--solver", choices=["auto", *SOLVERS])
     add("--init", choices=["auto", "random", "als"])
     for name, kind in {"restarts": int, "max-iter": int, "tol": float, "seed": int, "l1": float, "l2": float}.items():
         add(f"--{name}", type=kind, help="as in ndtorch.factorize")
     add("--device", help="such as cuda")
     add("--dtype", choices=["float32", "float64"])
-    add("--backend", choices=["auto", "numba", "triton", "torch"])
+    add("--backend", choices=BACKENDS)
     add("--memory-limit", type=size, help="bytes of workspace, such as 512MiB or 2GB")
     add("--checkpoint", type=Path, help="a file to save the run to, and to resume from")
     add("--split", type=split, default="restarts", help="under torchrun: restarts (the default), or a mode to cut")

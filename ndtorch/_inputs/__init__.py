@@ -1,1 +1,1 @@
-"""Checking and converting the arguments of `factorize`, once."""
+"""The one door in: containers, labels and options, checked once and turned into a typed `Request`."""

@@ -1,18 +1,26 @@
 """The `orders` argument, resolved to one order on the positions of each mode."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._base import checks
+from .._base.arrays import is_instance
 from .._orders.plan import ResolvedOrder, UnimodalAlong, check_order
 from .._orders.poset import Poset
-from .labelled import Axis, positions
+from .axes import Axis, positions, require_distinct
+
+
+class _UnorderedLabels(ValueError):
+    """An order by name was asked of labels, such as text, that have none of their own."""
 
 
 def per_mode(name: str, value: Any, names: Sequence[Any], default: Any) -> list[tuple[str, Any]]:
     """A sequence with one entry per mode, or a dict by mode index or name, as (how to cite it, entry)."""
+    if is_instance(value, "pandas", "Series"):
+        value = value.to_dict()
     if isinstance(value, Mapping):
         entries: dict[int, tuple[str, Any]] = {}
         for key, entry in value.items():
@@ -22,7 +30,9 @@ def per_mode(name: str, value: Any, names: Sequence[Any], default: Any) -> list[
             entries[mode] = f"{name}[{key!r}]", entry
         return [entries.get(mode, (name, default)) for mode in range(len(names))]
     if isinstance(value, str) or not isinstance(value, Sequence | np.ndarray):
-        raise TypeError(f"{name} must be a sequence with one entry per mode, or a dict by mode, but got {value!r}")
+        raise TypeError(
+            f"{name} must be a sequence with one entry per mode, or a dict by mode, but got {checks.shown(value)}"
+        )
     if len(value) != len(names):
         raise ValueError(f"{name} has {len(value)} entries, but the tensor has {len(names)} modes")
     return [(f"{name}[{mode}]", entry) for mode, entry in enumerate(value)]
@@ -32,15 +42,38 @@ def read_orders(orders: Any, shape: Sequence[int], axes: Sequence[Axis]) -> list
     if len(shape) == 1 and isinstance(orders, str | Poset):
         orders = [orders]
     entries = per_mode("orders", {} if orders is None else orders, [axis.name for axis in axes], None)
-    return [_resolve(*entry, mode, shape[mode], axes[mode]) for mode, entry in enumerate(entries)]
+    return [resolve_order(*entry, mode, shape[mode], axes[mode]) for mode, entry in enumerate(entries)]
 
 
-def _resolve(cited: str, order: Any, mode: int, size: int, axis: Axis) -> ResolvedOrder:
+def read_orders_of_factors(orders: Any, shape: Sequence[int], axes: Sequence[Axis]) -> list[ResolvedOrder]:
+    """`read_orders`, with each order resolved as by `resolve_leniently`."""
+    orders = [orders] if len(shape) == 1 and isinstance(orders, str | Poset) else orders
+    entries = per_mode("orders", {} if orders is None else orders, [axis.name for axis in axes], None)
+    return [resolve_leniently(*entry, mode, shape[mode], axes[mode]) for mode, entry in enumerate(entries)]
+
+
+def resolve_leniently(cited: str, order: Any, mode: int, size: int, axis: Axis) -> ResolvedOrder:
+    """For the functions that have always taken text labels by position. They go on doing so, with a warning."""
+    labels = order._labels if isinstance(order, Poset) else None
+    if labels and axis.labels == tuple(range(size)) and set(labels).isdisjoint(range(size)):
+        axis = Axis(axis.name)  # what pandas has merely numbered
+    try:
+        return resolve_order(cited, order, mode, size, axis)
+    except _UnorderedLabels as error:
+        checks.warn(f"{error}. Meanwhile they are taken in the sequence in which they stand", UserWarning)
+        return order
+
+
+def resolve_order(cited: str, order: Any, mode: int, size: int, axis: Axis) -> ResolvedOrder:
     if isinstance(order, UnimodalAlong):  # from the `orders` of an earlier fit
         order = "unimodal" if axis.labels is not None or len(order.path) != size else order
     if not isinstance(order, UnimodalAlong):
         check_order(cited, order)
     where = f"mode {mode if axis.name is None else axis.name!r} of the tensor"
+    if order is not None and axis.labels is not None and (not isinstance(order, Poset) or order._labels is not None):
+        require_distinct(f"{where} is ordered, but", axis.labels)
+        if any(isinstance(label, float) and math.isnan(label) for label in axis.labels):
+            raise ValueError(f"{where} is ordered, but has missing labels; drop those slices, or label them")
     if isinstance(order, Poset):
         if axis.labels is not None and order._labels is not None:
             positions(cited, axis.labels, order.labels)
@@ -53,7 +86,7 @@ def _resolve(cited: str, order: Any, mode: int, size: int, axis: Axis) -> Resolv
         return order
     if axis.ascending is None:
         remedy = "" if order == "unimodal" else "pass Poset.chain([...]) with the labels from low to high, or "
-        raise ValueError(
+        raise _UnorderedLabels(
             f"{cited} is {order!r}, but the labels of {where} ({checks.listing(axis.labels)}) have no order of "
             f"their own; {remedy}make them an ordered categorical"
         )

@@ -3,67 +3,59 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._backends import Backend, Quadratic
+from .._backends import Quadratic
 from .losses import Loss
+from .placement import Placement
 from .survey import Survey
 from .tiling import balanced_split
 
 Factors = Sequence[Tensor]
-NameCell = Callable[[Sequence[int]], str]
+_COLUMNS_AT_ONCE = 64
 
 
 class Operand(ABC):
-    """Data divided by `unit`, with weights divided by the heaviest, so that everything is of order one."""
+    """Data divided by `unit`, with weights divided by the heaviest, so that everything is of order one.
 
-    survey: Survey
-    unit: float
-    error: Exception | None = None  # a failure that is held back until other processes can be told
+    `unit` is a power of two, so dividing by it is exact.
+    """
 
-    def __init__(
-        self, shape: tuple[int, ...], backend: Backend, device: torch.device, dtype: torch.dtype, budget: int
-    ) -> None:
-        self.shape, self.backend, self.device, self.dtype, self.budget = shape, backend, device, dtype, budget
+    def __init__(self, shape: tuple[int, ...], survey: Survey, unit: float, placement: Placement) -> None:
+        self.shape, self.survey, self.unit, self.placement = shape, survey, unit, placement
+        self.backend, self.device, self.dtype, self.budget = placement
         self.split = balanced_split(shape)  # the modes before and after it share a partial contraction
+        self.complete = survey.complete  # so that all rows of a factor have one Gram matrix
         self._grams: dict[int, tuple[Tensor, Tensor]] = {}
 
     @abstractmethod
-    def inspect(self, loss: Loss, name_cell: NameCell) -> Survey:
-        """Check the cells, and measure them."""
-
-    def adopt(self, survey: Survey, unit: float) -> None:
-        """Fix the units. `unit` is a power of two, so dividing by it is exact."""
-        self.survey, self.unit = survey, unit
-
-    @abstractmethod
-    def checksum(self) -> list[int]: ...
-
-    @abstractmethod
     def loss(self, loss: Loss, factors: Factors) -> Tensor:
-        """Each restart's loss, computed in the dtype of `factors`."""
+        """Each restart's loss, computed in at least the precision of `factors`."""
 
     @abstractmethod
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
-        """For complete data, and not yet divided by `unit`."""
+        """For nearly complete data, with any value in the missing cells. It is not yet divided by `unit`."""
 
     @abstractmethod
     def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
         """The MTTKRPs of `loss.terms`. The curvature is contracted with the pairs of each row instead."""
 
+    def select(self, ids: Tensor) -> None:  # noqa: B027
+        """Take note of which restarts the factors will belong to. Most operands treat all alike."""
+
     def quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
         """The loss's quadratic model in one factor. For the Gaussian loss it is exact."""
-        if loss.beta != 2 or not self.survey.complete:
+        if loss.beta != 2 or not self.complete:
             return Quadratic(*self.contract_terms(loss, factors, mode, False), per_row=True)
         gram = self.gram(factors, mode)
         return Quadratic(self.mttkrp(factors, mode).baddbmm_(gram, factors[mode], beta=-1 / self.unit), gram, False)
 
     def majorant(self, loss: Loss, factors: Factors, mode: int) -> tuple[Tensor, Tensor]:
         """The numerator and denominator of a multiplicative update."""
-        if loss.beta != 2 or not self.survey.complete:
+        if loss.beta != 2 or not self.complete:
             return self.contract_terms(loss, factors, mode, True)
         return self.mttkrp(factors, mode) / self.unit, torch.bmm(self.gram(factors, mode), factors[mode])
 
@@ -83,12 +75,20 @@ class Operand(ABC):
             return factors[0].new_ones((restarts, rank, rank))
         return functools.reduce(torch.mul, grams)
 
+    def reduce(self, bases: Sequence[Tensor], mode: int) -> Tensor:
+        """The data of `mttkrp` times a (directions, size) basis in every other mode, as (their product, size)."""
+        counts = [1 if other == mode else len(basis) for other, basis in enumerate(bases)]
+        parts = []
+        for columns in torch.arange(math.prod(counts), device=self.device).split(_COLUMNS_AT_ONCE):
+            chosen = torch.unravel_index(columns, counts)
+            parts.append(self.mttkrp([basis[index][None] for basis, index in zip(bases, chosen, strict=True)], mode)[0])
+        return torch.cat(parts)
+
     def tile_limits(self, loss: Loss) -> tuple[int, int]:
         """Elements that a tile's temporaries may hold, and how many of them each cell of a restart needs."""
-        per_cell = 3 if self.backend.name != "torch" and loss.beta is not None else 16
-        elements = self.budget // 3 // 8
+        per_cell = 0 if self.backend.fuses(loss) else 16
         # On the CPU, a tile that stays in cache is faster than a larger one.
-        return min(elements, per_cell << (19 if self.device.type == "cpu" else 26)), per_cell
+        return min(self.budget // 3 // 8, 1 << (23 if self.device.type == "cpu" else 30)), per_cell
 
 
 def khatri_rao(factors: Factors, like: Tensor, out: Tensor | None = None) -> Tensor:
@@ -101,3 +101,12 @@ def khatri_rao(factors: Factors, like: Tensor, out: Tensor | None = None) -> Ten
     shape = (*leading.shape, last.shape[-1])
     out = None if out is None else out[: math.prod(shape)].view(shape)
     return torch.mul(leading.unsqueeze(-1), last.unsqueeze(-2), out=out).flatten(2)
+
+
+def groups_of(restarts: int, size: int) -> list[slice]:
+    size = max(size, 1)
+    return [slice(first, first + size) for first in range(0, restarts, size)]
+
+
+def without(items: Sequence, position: int) -> list:
+    return [*items[:position], *items[position + 1 :]]

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,9 +22,9 @@ class DenseCells:
     """Arrays or tensors of one shape. Nothing is copied until a piece is read."""
 
     values: Any
-    mask: Array | Tensor | None = None  # true where observed
+    mask: Any = None  # true where observed
     hidden: Array | None = None  # a masked array's own mask
-    weights: Array | Tensor | None = None
+    weights: Any = None
     lazy: bool = False  # never to be held whole in memory
 
     @property
@@ -34,6 +34,23 @@ class DenseCells:
     @property
     def strides(self) -> tuple[int, ...]:
         return self.values.stride() if isinstance(self.values, Tensor) else tuple(map(abs, self.values.strides))
+
+    @property
+    def whole(self) -> Box:
+        return tuple(slice(0, size) for size in self.shape)
+
+    def with_mode(self, mode: int) -> DenseCells:
+        """With a new mode of one element at this position."""
+        return self._indexed((slice(None),) * mode + (None,))
+
+    def narrowed(self, mode: int, rows: slice) -> DenseCells:
+        return self._indexed((slice(None),) * mode + (rows,))
+
+    def _indexed(self, index: tuple[slice | None, ...]) -> DenseCells:
+        mask, hidden, weights = (
+            None if each is None else each[index] for each in (self.mask, self.hidden, self.weights)
+        )
+        return DenseCells(self.values[index], mask, hidden, weights, self.lazy)
 
     def read(self, box: Box) -> list[Tensor | None]:
         """Values, mask, hidden and weights in a box, as they are stored."""
@@ -61,15 +78,24 @@ class SparseCells:
     """Distinct cells in row-major order. `mask` and `weights` are dense, or hold one entry per cell."""
 
     shape: tuple[int, ...]
-    indices: Tensor  # (modes, cells)
+    indices: tuple[Tensor, ...]  # per mode, int32 or int64
     values: Tensor
     absent_missing: bool
     mask: Array | Tensor | None = None
     weights: Array | Tensor | None = None
     per_cell: bool = False
 
+    def __len__(self) -> int:
+        return len(self.values)
+
     def is_plain(self) -> bool:
-        return self.mask is None and self.weights is None and not self.values.isnan().any()
+        """Whether every listed cell is observed, with weight one."""
+        has_nan = len(self) > 0 and self.values.is_floating_point() and bool(self.values.amax().isnan())
+        return self.mask is None and self.weights is None and not has_nan
+
+    def spans(self, length: int) -> Iterator[slice]:
+        length = max(length, 1)
+        return (slice(first, first + length) for first in range(0, len(self), length))
 
     def read(self, span: slice) -> list[Tensor | None]:
         """Like `DenseCells.read`, for a span of the listed cells."""
@@ -80,28 +106,79 @@ class SparseCells:
             if self.per_cell:
                 return to_torch(array[span])
             if isinstance(array, Tensor):
-                return array[tuple(self.indices[:, span].to(array.device))]
-            return to_torch(array[tuple(self.indices[:, span].cpu().numpy())])
+                return array[tuple(index[span].to(array.device) for index in self.indices)]
+            return to_torch(array[tuple(index[span].cpu().numpy() for index in self.indices)])
 
         return [self.values[span], at_cells(self.mask), None, at_cells(self.weights)]
 
+    def with_mode(self, mode: int) -> SparseCells:
+        """With a new mode of one element at this position."""
+        shape = (*self.shape[:mode], 1, *self.shape[mode:])
+        indices = (*self.indices[:mode], torch.zeros_like(self.indices[0]), *self.indices[mode:])
+        index = slice(None) if self.per_cell else (slice(None),) * mode + (None,)
+        mask, weights = (None if extra is None else extra[index] for extra in (self.mask, self.weights))
+        return replace(self, shape=shape, indices=indices, mask=mask, weights=weights)
+
+    def narrowed(self, mode: int, rows: slice) -> SparseCells:
+        own = self.taken(((self.indices[mode] >= rows.start) & (self.indices[mode] < rows.stop)).cpu())
+        shape = (*self.shape[:mode], rows.stop - rows.start, *self.shape[mode + 1 :])
+        indices = tuple(index - rows.start if each == mode else index for each, index in enumerate(own.indices))
+        index = slice(None) if self.per_cell else (slice(None),) * mode + (rows,)
+        mask, weights = (None if extra is None else extra[index] for extra in (own.mask, own.weights))
+        return replace(own, shape=shape, indices=indices, mask=mask, weights=weights)
+
+    def taken(self, chosen: Tensor) -> SparseCells:
+        """Only the listed cells at which a host tensor is true."""
+        index = chosen.numpy() if self.per_cell else ...
+        mask, weights = (None if extra is None else extra[index] for extra in (self.mask, self.weights))
+        indices = tuple(each[chosen] for each in self.indices)
+        return replace(self, indices=indices, values=self.values[chosen], mask=mask, weights=weights)
+
     def by_slabs(self) -> DenseCells:
-        return DenseCells(_Slabs(self), self.mask, None, self.weights, lazy=True)
+        """The same tensor, absent cells included, without building it."""
+        fill = math.nan if self.absent_missing else 0.0
+        mask, weights = (
+            _Slabs(self, to_torch(extra), 0.0) if self.per_cell and extra is not None else extra
+            for extra in (self.mask, self.weights)
+        )
+        return DenseCells(_Slabs(self, self.values, fill), mask, None, weights)
 
 
 class _Slabs:
-    """Sparse cells that read like an array, one row-major slab at a time."""
+    """One value per listed cell, which read like an array, one row-major slab at a time."""
 
-    def __init__(self, cells: SparseCells) -> None:
-        self.shape, self.values = cells.shape, cells.values
+    def __init__(self, cells: SparseCells, values: Tensor, fill: float) -> None:
+        self.shape = cells.shape
         self.strides = tuple(math.prod(cells.shape[mode + 1 :]) for mode in range(len(cells.shape)))
-        self.offsets = (cells.indices * cells.indices.new_tensor(self.strides)[:, None]).sum(0)
-        self.host_offsets = self.offsets.cpu().numpy()
+        self._indices, self._values, self._fill = cells.indices, values, fill
+
+    def _cells_before(self, corner: Sequence[int]) -> int:
+        low, high = 0, len(self._values)
+        for index, position in zip(self._indices, corner, strict=True):
+            left, right = torch.searchsorted(index[low:high], index.new_tensor([position, position + 1])).tolist()
+            low, high = low + left, low + right
+        return low
 
     def __getitem__(self, box: Box) -> Tensor:
-        shape = [side.stop - side.start for side in box]
-        first = sum(side.start * stride for side, stride in zip(box, self.strides, strict=True))
-        slab = self.values.new_zeros(math.prod(shape))
-        span = slice(*np.searchsorted(self.host_offsets, [first, first + len(slab)]).tolist())
-        slab[self.offsets[span] - first] = self.values[span]
-        return slab.view(shape)
+        beyond = [*(side.stop - 1 for side in box[:-1]), box[-1].stop]
+        span = slice(self._cells_before([side.start for side in box]), self._cells_before(beyond))
+        values = self._values[span]
+        dtype = values.dtype if values.is_floating_point() else widest(values.device)
+        slab = values.new_full([side.stop - side.start for side in box], self._fill, dtype=dtype)
+        slab[tuple(index[span] - side.start for index, side in zip(self._indices, box, strict=True))] = values.to(dtype)
+        return slab
+
+
+@dataclass(frozen=True)
+class StackedCells:
+    """A small dense tensor of its own for each restart. They share their weights, which are zero where unobserved."""
+
+    values: Tensor  # (restarts, *shape)
+    weights: Tensor
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.weights.shape)
+
+
+Cells = DenseCells | SparseCells | StackedCells

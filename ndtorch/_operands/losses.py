@@ -1,6 +1,6 @@
 """The losses: beta-divergences, and a user's own elementwise function.
 
-Data and weights are (cells,), and the model is (restarts, cells).
+Data are (cells,), and the model is (restarts, cells).
 """
 
 import math
@@ -11,7 +11,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._backends import Backend
 from .._backends.portable import cells
 from .._base import checks
 
@@ -24,13 +23,11 @@ class BetaLoss:
     beta: float
     name: str | float  # as `factorize` would take it
 
-    def total(self, backend: Backend, data: Tensor, weights: Tensor | None, model: Tensor) -> Tensor:
-        return backend.divergence(self.beta, data, weights, model)
+    def values(self, data: Tensor, model: Tensor) -> Tensor:
+        return cells.divergence(self.beta, data, model)
 
-    def terms(
-        self, backend: Backend, data: Tensor, weights: Tensor | None, model: Tensor, majorant: bool
-    ) -> tuple[Tensor, Tensor]:
-        return backend.cell_terms(self.beta, data, weights, model, majorant)
+    def terms(self, data: Tensor, model: Tensor, majorant: bool) -> tuple[Tensor, Tensor]:
+        return cells.terms(self.beta, data, model, majorant)
 
     def outside_domain(self, data: Any) -> Any:
         """Which data, given as a number or a tensor, the loss is not defined for."""
@@ -40,13 +37,16 @@ class BetaLoss:
 @dataclass(frozen=True)
 class CallableLoss:
     function: Callable[[Tensor, Tensor], Tensor]
-    beta = None
+
+    @property
+    def beta(self) -> None:
+        return None
 
     @property
     def name(self) -> str:
         return f"callable {getattr(self.function, '__name__', type(self.function).__name__)}"
 
-    def _values(self, data: Tensor, model: Tensor) -> Tensor:
+    def values(self, data: Tensor, model: Tensor) -> Tensor:
         values = self.function(data.expand_as(model), model)
         if not isinstance(values, Tensor) or values.shape != model.shape:
             found = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__
@@ -56,13 +56,10 @@ class CallableLoss:
             )
         return values
 
-    def total(self, backend: Backend, data: Tensor, weights: Tensor | None, model: Tensor) -> Tensor:
-        return cells.total(self._values(data, model), weights)
-
     def _derivatives(self, data: Tensor, point: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             point = point.clone().requires_grad_()
-            values = self._values(data.clone(), point)
+            values = self.values(data.clone(), point)
             if not values.requires_grad:
                 raise ValueError("loss must be differentiable by autograd in its second argument, the model")
             (slope,) = torch.autograd.grad(values.sum(), point, create_graph=True)
@@ -71,19 +68,17 @@ class CallableLoss:
             (bend,) = torch.autograd.grad(slope.sum(), point, materialize_grads=True)
         return slope.detach(), bend
 
-    def terms(
-        self, backend: Backend, data: Tensor, weights: Tensor | None, model: Tensor, majorant: bool
-    ) -> tuple[Tensor, Tensor]:
+    def terms(self, data: Tensor, model: Tensor, majorant: bool) -> tuple[Tensor, Tensor]:
         """Slope, and a curvature that stays useful where the second derivative is zero or negative.
 
         It is the greatest of the second derivative, the secant slope to the datum (for Huber's loss, the
         weight of iteratively reweighted least squares), and what keeps a cell's step near its own magnitude.
         """
         slope, bend = self._derivatives(data, model)
-        gap, reach = model - data, model + data.abs()
+        gap, reach = model - data, model.abs() + data.abs()
         secant = (slope - self._derivatives(data, data)[0]) / gap.abs().clamp_min(1e-6 * reach).copysign(gap)
         bounds = torch.stack([bend, secant, 0.1 * slope.abs() / reach]).nan_to_num(0.0, 0.0, 0.0)
-        return cells.weigh(slope.nan_to_num(0.0, 0.0, 0.0), weights), cells.weigh(bounds.amax(0), weights)
+        return slope.nan_to_num(0.0, 0.0, 0.0), bounds.amax(0)
 
     def outside_domain(self, data: Any) -> Any:
         return data < -math.inf
@@ -91,6 +86,7 @@ class CallableLoss:
 
 Loss = BetaLoss | CallableLoss
 GAUSSIAN = BetaLoss(2.0, "gaussian")
+POISSON = BetaLoss(1.0, "poisson")
 
 
 def read_loss(loss: Any) -> Loss:
@@ -103,4 +99,4 @@ def read_loss(loss: Any) -> Loss:
         return BetaLoss(float(loss), next((name for name, beta in _NAMED.items() if beta == loss), float(loss)))
     if callable(loss):
         return CallableLoss(loss)
-    raise TypeError(f"loss must be a name, a real beta or a callable (data, model), but got {loss!r}")
+    raise TypeError(f"loss must be a name, a real beta or a callable (data, model), but got {checks.shown(loss)}")

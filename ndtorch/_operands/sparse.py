@@ -4,122 +4,133 @@ If absent cells are missing, the listed ones are all there is. If they are zeros
 or Poisson loss has a closed form in the factors.
 """
 
+import functools
 import itertools
-import math
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends import Backend
+from .._backends import Segments
 from .._backends.portable import pairs
 from .._base.precision import widest
-from .base import Factors, NameCell, Operand
+from .base import Factors, Operand, groups_of, without
 from .cells import SparseCells, observed
 from .losses import GAUSSIAN, Loss
-from .streaming import to_device
-from .survey import Survey, checksum, survey_piece
+from .placement import Placement
+from .streaming import parts_on
+from .survey import Survey
+
+_BYTES_TO_SORT_A_CELL = 48
+
+
+def listing_bytes(cells: int, modes: int, dtype: torch.dtype) -> int:
+    """For the cells to be kept sorted by every mode, with room to sort them."""
+    return cells * (modes * (4 * (modes - 1) + 2 * dtype.itemsize) + _BYTES_TO_SORT_A_CELL)
+
+
+def _sorting(index: Tensor, size: int) -> Tensor | slice:
+    if index.device.type != "cpu":
+        return index.argsort(stable=True)
+    keys = index.numpy()
+    if (keys[1:] >= keys[:-1]).all():
+        return slice(None)
+    if size <= 1 << 16:  # NumPy sorts these by radix
+        return torch.from_numpy(np.argsort(keys.astype(np.uint16), kind="stable"))
+    return index.argsort(stable=True)
 
 
 class SparseOperand(Operand):
-    def __init__(
-        self, cells: SparseCells, backend: Backend, device: torch.device, dtype: torch.dtype, budget: int
-    ) -> None:
-        super().__init__(cells.shape, backend, device, dtype, budget)
-        self.cells, self.count = cells, len(cells.values)
-        self._firsts = [0, *itertools.accumulate(self.shape)]  # of each mode, among the stacked rows
+    """The cells are sorted once per mode if the budget allows. Otherwise each span is sorted as it is read."""
 
-    def _spans(self, length: int) -> Iterator[slice]:
-        return (slice(first, first + length) for first in range(0, self.count, max(length, 1)))
+    def __init__(self, cells: SparseCells, survey: Survey, unit: float, placement: Placement) -> None:
+        super().__init__(cells.shape, survey, unit, placement)
+        self._cells, self._zeros = cells, not cells.absent_missing
+        self._weighted = not (cells.is_plain() and survey.heaviest == 1)
+        self._resident = listing_bytes(len(cells), len(cells.shape), self.dtype) <= 2 * self.budget // 3
+        self._sorted: dict[int, Segments] = {}
 
-    def inspect(self, loss: Loss, name_cell: NameCell) -> Survey:
-        def cell(span: slice, offset: int) -> str:
-            return name_cell(self.cells.indices[:, span.start + offset].tolist())
+    def _sort(self, span: slice, mode: int) -> Segments:
+        indices = [index[span].to(self.device) for index in self._cells.indices]
+        order, parts = _sorting(indices[mode], self.shape[mode]), parts_on(self._cells.read(span), self.device)
 
-        parts = [
-            survey_piece(to_device(self.cells.read(span), self.device), self.dtype, loss, partial(cell, span))
-            for span in self._spans(min(self.budget // 64, 1 << 20))
-        ]
-        absent = 0 if self.cells.absent_missing else math.prod(self.shape) - self.count
-        parts.append(Survey(float(absent), float(absent > 0), 0.0, 0.0, not self.cells.absent_missing))
-        return Survey.of_parts(parts)
+        def sort(vector: Tensor) -> Tensor:
+            return vector if isinstance(order, slice) else vector.index_select(0, order)
 
-    def adopt(self, survey: Survey, unit: float) -> None:
-        super().adopt(survey, unit)
-        index_type = torch.int32 if self._firsts[-1] < 2**31 else torch.int64
-        self.indices = self.cells.indices.to(self.device, index_type, copy=True)
-        self.indices += self.indices.new_tensor(self._firsts[:-1])[:, None]
-        values, weights = observed(to_device(self.cells.read(slice(None)), self.device), self.dtype, survey.heaviest)
-        unweighted = self.cells.is_plain() and survey.heaviest == 1
-        self.values, self.weights = values.mul_(1 / unit), None if unweighted else weights.to(self.dtype)
+        elements = torch.arange(self.shape[mode] + 1, device=self.device, dtype=indices[mode].dtype)
+        starts = torch.searchsorted(sort(indices[mode]).contiguous(), elements)
+        others = starts.new_empty((len(indices) - 1, len(indices[mode])), dtype=torch.int32)
+        firsts = itertools.accumulate(without(self.shape, mode), initial=0)
+        for row, index, first in zip(others, without(indices, mode), firsts, strict=False):
+            row.copy_(sort(index)).add_(first)
+        values, weights = observed(parts, self.dtype, self.survey.heaviest) if self._weighted else (parts[0], None)
+        assert values is not None
+        weights = None if weights is None else sort(weights.to(self.dtype))
+        return Segments(starts, others, sort(values).to(self.dtype) * (1 / self.unit), weights, self._zeros)
 
-    def checksum(self) -> list[int]:
-        return checksum([[self.indices, self.values, self.weights]])
+    def _segments(self, mode: int, most: int) -> Iterator[Segments]:
+        """All the cells, at most `most` at a time."""
+        if not self._resident:
+            most = min(most, self.budget // 3 // listing_bytes(1, len(self.shape), self.dtype))
+            yield from (self._sort(span, mode) for span in self._cells.spans(most))
+            return
+        if mode not in self._sorted:
+            self._sorted[mode] = self._sort(slice(None), mode)
+        whole = self._sorted[mode]
+        if most >= len(self._cells):
+            yield whole
+            return
+        for span in self._cells.spans(most):
+            values, weights = whole.values[span], None if whole.weights is None else whole.weights[span]
+            starts = (whole.starts - span.start).clamp(0, len(values))
+            yield Segments(starts, whole.others[:, span], values, weights, whole.zeros)
 
-    def _chunks(self, loss: Loss, factors: Factors, width: int) -> Iterator[tuple[slice, slice, Tensor, Tensor]]:
-        """Each span of cells and group of restarts, with the group's stacked rows and the span's indices."""
-        rows = torch.cat([factor.mT for factor in factors], 1).contiguous()
+    def _summed(
+        self, contract: Callable[..., Sequence[Tensor]], loss: Loss, factors: Factors, mode: int, width: int
+    ) -> list[Tensor]:
+        """The sum of `contract(cells, factor, others)` over spans of cells, for groups of restarts at a time."""
         limit, per_cell = self.tile_limits(loss)
-        per_cell += 0 if self.backend.on_host else 3 * width  # the portable contractions gather whole rows
-        length = max(1, min(self.count, limit // (per_cell + len(self.shape))))
-        size = max(1, limit // (per_cell * length))
-        for span in self._spans(length):
-            indices = self.indices[:, span].contiguous()
-            for group in (slice(first, first + size) for first in range(0, len(rows), size)):
-                yield span, group, rows[group], indices
-
-    def _cells(self, span: slice, rows: Tensor, indices: Tensor) -> tuple[Tensor, Tensor | None, Tensor]:
-        weights = None if self.weights is None else self.weights[span].to(rows.dtype)
-        return self.values[span].to(rows.dtype), weights, self.backend.sparse_model(rows, indices)
+        restarts, count = len(factors[0]), max(len(self._cells), 1)
+        length, groups = count, [slice(None)]
+        if per_cell:  # the portable contractions gather whole rows
+            per_cell += 3 * width
+            length = max(1, min(count, limit // per_cell))
+            groups = groups_of(restarts, limit // (per_cell * length))
+        totals: list[Tensor] = []
+        for cells in self._segments(mode, length):
+            chosen = ([factor[group] for factor in factors] for group in groups)
+            results = [contract(cells, own[mode], without(own, mode)) for own in chosen]
+            parts = list(results[0]) if len(groups) == 1 else [torch.cat(each) for each in zip(*results, strict=True)]
+            totals = [total.add_(part) for total, part in zip(totals, parts, strict=True)] if totals else parts
+        return totals
 
     def loss(self, loss: Loss, factors: Factors) -> Tensor:
-        wide, zeros = widest(self.device), not self.cells.absent_missing
-        if zeros and loss.beta == 2:  # the absent cells' share is a difference, which float32 would lose
+        wide = widest(self.device)
+        if self._zeros:  # the absent cells' share is a difference, which float32 would lose
             factors = [factor.to(wide) for factor in factors]
-        total = factors[0].new_zeros(len(factors[0]), dtype=wide)
-        listed = torch.zeros_like(total)  # what the listed cells would add if they were zeros too
-        for span, group, rows, indices in self._chunks(loss, factors, factors[0].shape[1]):
-            data, weights, model = self._cells(span, rows, indices)
-            if zeros:
-                listed[group] += (0.5 * model * model if loss.beta == 2 else model).sum(1, dtype=wide)
-            total[group] += loss.total(self.backend, data, weights, model)
-        if not zeros:
+        rank = factors[0].shape[1]
+        (total,) = self._summed(lambda *given: [self.backend.listed_loss(loss, *given)], loss, factors, 0, rank)
+        if not self._zeros:
             return total
-        everywhere = 0.5 * self.gram(factors, -1).sum(2) if loss.beta == 2 else _column_sums(factors, -1, wide)
-        return total + (everywhere.flatten(1).sum(1) - listed).clamp_min(0)
+        of_zeros = 0.5 * self.gram(factors, -1) if loss.beta == 2 else _column_sums(factors, -1)
+        return (total + of_zeros.sum((1, 2))).clamp_min(0)
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
-        restarts, rank, size = factors[mode].shape
-        out = factors[mode].new_zeros((restarts, size, rank))
-        for span, group, rows, indices in self._chunks(GAUSSIAN, factors, rank):
-            values = self.values[None, span]
-            self.backend.sparse_contract(rows, indices, values, mode, self._firsts[mode], out[group], False)
-        return out.mT.contiguous().mul_(self.unit)
+        rank = factors[0].shape[1]
+        (total,) = self._summed(lambda *given: [self.backend.listed_mttkrp(*given)], GAUSSIAN, factors, mode, rank)
+        return total.mul_(self.unit)
 
     def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
-        restarts, rank, size = factors[mode].shape
-        width, zeros = rank if majorant else pairs.count(rank), not self.cells.absent_missing
-        first, second = (factors[mode].new_zeros((restarts, size, each)) for each in (rank, width))
-        for span, group, rows, indices in self._chunks(loss, factors, width):
-            terms = loss.terms(self.backend, *self._cells(span, rows, indices), majorant)
-            contract = partial(self.backend.sparse_contract, rows, indices)
-            # Poisson: a zero has slope 1, denominator 1, and no numerator or curvature. The ones are added below.
-            contract(
-                terms[0] - 1 if zeros and not majorant else terms[0], mode, self._firsts[mode], first[group], False
-            )
-            if not (zeros and majorant):
-                contract(terms[1], mode, self._firsts[mode], second[group], not majorant)
-        first, second = first.mT.contiguous(), second.mT.contiguous()
-        if zeros:
-            (second if majorant else first).add_(_column_sums(factors, mode, self.dtype))
+        rank = factors[0].shape[1]
+        contract = functools.partial(self.backend.listed_terms, loss, majorant=majorant)
+        first, second = self._summed(contract, loss, factors, mode, rank if majorant else pairs.count(rank))
+        if self._zeros:  # Poisson: every cell adds one to the slope, or to the denominator
+            (second if majorant else first).add_(_column_sums(factors, mode))
         return first, second
 
 
-def _column_sums(factors: Factors, skip: int, dtype: torch.dtype) -> Tensor:
+def _column_sums(factors: Factors, skip: int) -> Tensor:
     """(restarts, rank, 1): the MTTKRP of a tensor of ones."""
-    product = factors[0].new_ones((*factors[0].shape[:2], 1), dtype=dtype)
-    for mode, factor in enumerate(factors):
-        if mode != skip:
-            product *= factor.sum(-1, keepdim=True, dtype=dtype)
-    return product
+    sums = [factor.sum(-1, keepdim=True) for mode, factor in enumerate(factors) if mode != skip]
+    return functools.reduce(torch.mul, sums, factors[0].new_ones((*factors[0].shape[:2], 1)))

@@ -1,16 +1,20 @@
 """Bringing slabs to the device, one after another."""
 
 from collections.abc import Iterable, Iterator
+from functools import cache
 
 import torch
 from torch import Tensor
 
+from . import tiling
 from .cells import Box, DenseCells
+from .placement import Placement
 
 Parts = list[Tensor | None]
+_BYTES_PER_SLAB_CELL = 48  # stored and converted values and weights, with the temporaries between them
 
 
-def to_device(parts: Parts, device: torch.device) -> Parts:
+def parts_on(parts: Parts, device: torch.device) -> Parts:
     """float64 is narrowed on the way to MPS, which lacks it."""
 
     def move(part: Tensor) -> Tensor:
@@ -19,11 +23,21 @@ def to_device(parts: Parts, device: torch.device) -> Parts:
     return [None if part is None else move(part) for part in parts]
 
 
-def stream(cells: DenseCells, slabs: Iterable[Box], device: torch.device) -> Iterator[tuple[Box, Parts]]:
+def stream(cells: DenseCells, placement: Placement, cells_on_cpu: int) -> Iterator[tuple[Box, Parts]]:
+    """Slabs in the sequence in which they are stored. They take at most a third of the budget."""
+    device = placement.device
+    most = min(placement.budget // 3 // _BYTES_PER_SLAB_CELL, cells_on_cpu if device.type == "cpu" else 1 << 26)
+    slabs = tiling.slabs(cells.shape, cells.strides, most)
     if device.type == "cuda":
         yield from _overlapped(cells, slabs, device)
     else:
-        yield from ((slab, to_device(cells.read(slab), device)) for slab in slabs)
+        yield from ((slab, parts_on(cells.read(slab), device)) for slab in slabs)
+
+
+@cache
+def _copy_stream(device: torch.device) -> torch.cuda.Stream:
+    """One per device: the allocator keeps a pool for each stream, so a new one per pass would multiply memory."""
+    return torch.cuda.Stream(device)
 
 
 def _overlapped(cells: DenseCells, slabs: Iterable[Box], device: torch.device) -> Iterator[tuple[Box, Parts]]:
@@ -32,7 +46,7 @@ def _overlapped(cells: DenseCells, slabs: Iterable[Box], device: torch.device) -
     Queueing work does not block, so the host waits until the slab before last has been used. That keeps two
     slabs alive, and the device busy.
     """
-    compute, copy = torch.cuda.current_stream(device), torch.cuda.Stream(device)
+    compute, copy = torch.cuda.current_stream(device), _copy_stream(device)
     in_use: list[torch.cuda.Event] = []
 
     def upload(part: Tensor) -> Tensor:

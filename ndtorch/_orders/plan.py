@@ -17,6 +17,7 @@ from .poset import Poset
 
 Kind = Literal["free", "chain", "forest", "graph", "unimodal"]
 NAMES = ("increasing", "decreasing", "unimodal")
+_FEW_IDEALS = 32
 NO_EDGES = np.empty((2, 0), dtype=np.int64)
 
 
@@ -24,10 +25,11 @@ NO_EDGES = np.empty((2, 0), dtype=np.int64)
 class UnimodalAlong:
     """Unimodal when the positions are read in the sequence `path`, as for labels stored out of order."""
 
+    __module__ = "ndtorch"  # where pickles look for it
     path: tuple[int, ...]
 
 
-Order = Poset | str | None
+Order = Poset | Literal["increasing", "decreasing", "unimodal"] | None
 ResolvedOrder = Order | UnimodalAlong
 
 
@@ -79,9 +81,28 @@ class Plan:
             return np.concatenate([lower, upper, offsets, np.concatenate([upper, lower])[arcs], arcs % len(lower)])
         return np.empty(0, dtype=np.int64) if self.path is None else self.path
 
-    def violation(self, columns: Array) -> str | None:
+    @cached_property
+    def ideals(self) -> Array | None:
+        """If the lower sets are few, a row for each: its bits, and the earlier set and element that make it."""
+        if self.size >= _FEW_IDEALS:
+            return None
+        below = [0] * self.size
+        for lower, upper in self.edges.T.tolist():
+            below[upper] |= 1 << lower
+        sets, seen = [(0, 0, 0)], {0}
+        for number, (bits, _, _) in enumerate(sets):
+            for element in range(self.size):
+                larger = bits | 1 << element
+                if larger not in seen and not below[element] & ~bits:
+                    seen.add(larger)
+                    sets.append((larger, number, element))
+            if len(sets) > _FEW_IDEALS:
+                return None
+        return np.array(sets, dtype=np.int64)
+
+    def violation(self, columns: Array, signed: bool = False) -> str | None:
         """Why the (size, count) array is not in the cone, if it is not."""
-        if (columns < 0).any():
+        if not signed and (columns < 0).any():
             row, column = np.argwhere(columns < 0)[0]
             return f"column {column} is negative in row {row}"
         steps = columns[self.edges[1]] - columns[self.edges[0]]
@@ -109,10 +130,10 @@ def check_order(name: str, order: Any) -> None:
     if order is None or isinstance(order, Poset) or (isinstance(order, str) and order in NAMES):
         return
     error = ValueError if isinstance(order, str) else TypeError
-    raise error(f"{name} must be None, {checks.listing(NAMES)} or a Poset, but got {order!r}")
+    raise error(f"{name} must be None, {checks.listing(NAMES)} or a Poset, but got {checks.shown(order)}")
 
 
-def plan_of(order: ResolvedOrder, size: int) -> Plan:
+def plan_of(order: ResolvedOrder | str, size: int) -> Plan:
     if isinstance(order, Poset):
         return plan_of_edges(size, order._edges.numpy().tobytes())
     return _plan_of_name(order, size)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from .._base.types import Array
 from . import graph
 
 Elements = int | Iterable[Hashable]
+MOST_ELEMENTS = 30_000_000
 
 
 class Poset:
@@ -28,6 +29,7 @@ class Poset:
         Pairs of labels (of positions, when `elements` is a count). Redundant pairs are allowed.
     """
 
+    __module__ = "ndtorch"  # where pickles look for it
     __slots__ = ("_edges", "_labels", "_size")
     _size: int
     _labels: tuple[Hashable, ...] | None
@@ -124,6 +126,7 @@ class Poset:
         if not isinstance(other, Poset):
             return NotImplemented
         rows, columns = len(self), len(other)
+        _within_limit(rows * columns)
         down = self._edges.numpy()[:, :, None] * columns + np.arange(columns)
         across = other._edges.numpy()[:, :, None] + np.arange(rows) * columns
         labelled = self._labels is not None or other._labels is not None
@@ -182,11 +185,19 @@ def plain_labels(values: Any) -> tuple[Hashable, ...]:
     return tuple(values.tolist() if hasattr(values, "tolist") and not dates else values)
 
 
+def _within_limit(size: int) -> int:
+    if size > MOST_ELEMENTS:
+        raise ValueError(f"a poset may have at most {MOST_ELEMENTS:,} elements, but this one would have {size:,}")
+    return size
+
+
 def _read_elements(elements: Any) -> tuple[int, tuple[Hashable, ...] | None]:
     if checks.is_integer(elements):
-        return checks.integer("elements", elements, 0), None
+        return _within_limit(checks.integer("elements", elements, 0)), None
     if isinstance(elements, set | frozenset | Mapping | str | bytes) or not isinstance(elements, Iterable):
         raise TypeError(f"elements must be a count or a sequence of labels, but got {type(elements).__name__}")
+    if isinstance(elements, Sized):
+        _within_limit(len(elements))
     labels = plain_labels(elements)
     if len(set(labels)) < len(labels):
         repeated = [label for label, count in Counter(labels).items() if count > 1]
@@ -198,13 +209,15 @@ def _read_relations(relations: Any, size: int, labels: Sequence[Hashable] | None
     ends: list[Hashable] = []
     for pair in plain_labels(relations):
         if isinstance(pair, str | set) or not hasattr(pair, "__len__") or len(pair) != 2:  # type: ignore[arg-type]
-            raise ValueError(f"relations must hold (lower, upper) pairs, but one is {pair!r}")
+            raise ValueError(f"relations must hold (lower, upper) pairs, but one is {checks.shown(pair)}")
         ends += pair  # type: ignore[arg-type]
     return np.array(_positions("relations", ends, size, labels), dtype=np.int64).reshape(-1, 2).T
 
 
 def _positions(name: str, wanted: Sequence[Hashable], size: int, labels: Sequence[Hashable] | None) -> list[int]:
     elements = range(size) if labels is None else labels
+    if labels is None and all(type(label) is int and 0 <= label < size for label in wanted):
+        return list(wanted)  # type: ignore[arg-type]
     position = dict(zip(elements, range(size), strict=True))
     try:
         return [position[label] for label in wanted]

@@ -1,1 +1,1 @@
-"""What a fit gives back, and its file format."""
+"""The way out: all restarts of a fit, stacked, with their comparison and their files."""

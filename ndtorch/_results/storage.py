@@ -1,139 +1,122 @@
 """The file format of a saved fit. docs/files.md describes it."""
 
-import datetime
-import decimal
-import fractions
 from typing import Any
 
 import numpy as np
 import torch
 
 from .._base.files import read_archive, write_archive
-from .._base.types import PathLike
+from .._base.types import Array, PathLike
 from .._operands.losses import read_loss
-from .._orders.plan import ResolvedOrder, UnimodalAlong
+from .._orders.plan import ResolvedOrder, UnimodalAlong, check_order
 from .._orders.poset import Poset
-from .fits import SCALARS, Fits, Setting
+from .labels import decode, encode
+from .restarts import OPTIONAL_STATISTICS, STATISTICS, Description, Restarts
 
-_VERSION = 1
+_VERSION = 2
+_ADDED_IN_2 = ("solver", "absent", "signed_modes", "known", "levels", "penalties")  # of the description
 
 
-def write(path: PathLike, fits: Fits, index: int) -> None:
-    setting, as_torch, fits = fits.setting, isinstance(fits.weights, torch.Tensor), fits.on(None)
-    arrays = {name: getattr(fits, name) for name in ("weights", *SCALARS)}
-    arrays["history"] = np.concatenate(fits.history)
+def write(path: PathLike, restarts: Restarts, index: int) -> None:
+    description, as_torch = restarts.description, isinstance(restarts.weights, torch.Tensor)
+    restarts = restarts.on(None)
+    arrays = {"weights": restarts.weights, "history": np.concatenate(restarts.history), **restarts.statistics()}
     modes = []
-    for mode, order in enumerate(setting.orders):
-        arrays[f"factor_{mode}"] = fits.factors[mode]
-        entry = {"name": _encode(setting.mode_names[mode]), "labels": _encode(setting.labels[mode]), "order": order}
+    for mode, order in enumerate(description.orders):
+        arrays[f"factor_{mode}"] = restarts.factors[mode]
+        entry = {
+            "name": encode(description.mode_names[mode]),
+            "labels": encode(description.labels[mode]),
+            "order": order,
+        }
         if isinstance(order, Poset):
             arrays[f"edges_{mode}"] = order._edges.numpy()
-            entry |= {"order": "poset", "poset_labels": _encode(order._labels)}
+            entry |= {"order": "poset", "poset_labels": encode(order._labels)}
         elif isinstance(order, UnimodalAlong):
             entry |= {"order": "unimodal", "path": order.path}
         modes.append(entry)
     header = {
         "modes": modes,
-        "loss": read_loss(setting.loss).name if callable(setting.loss) else setting.loss,
-        "fixed_modes": setting.fixed_modes,
-        "seed": setting.seed,
+        "loss": read_loss(description.loss).name if callable(description.loss) else description.loss,
+        "fixed_modes": description.fixed_modes,
+        "seed": description.seed,
         "torch": as_torch,
         "index": index,
     }
+    header |= {name: encode(getattr(description, name)) for name in _ADDED_IN_2}
     write_archive(path, "fit", _VERSION, header, arrays)
 
 
-def read(path: PathLike) -> tuple[Fits, int]:
+def read(path: PathLike) -> tuple[Restarts, int]:
     header, arrays = read_archive(path, "fit", _VERSION)
     try:
-        modes = header["modes"]
-        factors = [arrays[f"factor_{mode}"] for mode in range(len(modes))]
-        setting = Setting(
-            tuple(
-                _order(entry, factors[mode].shape[1], arrays.get(f"edges_{mode}")) for mode, entry in enumerate(modes)
-            ),
-            tuple(_decode(entry["name"]) for entry in modes),
-            tuple(_decode(entry["labels"]) for entry in modes),
-            header["loss"],
-            tuple(header["fixed_modes"]),
-            header["seed"],
-        )
+        factors = [arrays[f"factor_{mode}"] for mode in range(len(header["modes"]))]
+        _check_arrays(arrays, factors, header["index"])
+        description = _description(header, arrays, [factor.shape[1] for factor in factors])
         history = np.split(arrays["history"], np.cumsum(arrays["n_iter"])[:-1])
-        fits = Fits(setting, arrays["weights"], factors, history=history, **{name: arrays[name] for name in SCALARS})
-        return fits.on(torch.device("cpu") if header["torch"] else None), header["index"]
-    except (KeyError, IndexError, TypeError, AttributeError) as error:
-        raise ValueError(f"{path} is a damaged ndtorch fit ({type(error).__name__}: {error})") from None
+        statistics = {name: arrays[name] for name in (*STATISTICS, *OPTIONAL_STATISTICS) if name in arrays}
+        restarts = Restarts(description, arrays["weights"], factors, history=history, **statistics)
+        return restarts.on(torch.device("cpu") if header["torch"] else None), header["index"]
+    except (LookupError, TypeError, AttributeError, ValueError, ArithmeticError) as error:
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:200]
+        raise ValueError(f"{path} is a damaged ndtorch fit: {reason}") from None
+
+
+def _require(holds: Any, otherwise: str) -> None:
+    if not holds:
+        raise ValueError(otherwise)
+
+
+def _check_arrays(arrays: dict[str, Array], factors: list[Array], index: Any) -> None:
+    weights = arrays["weights"]
+    _require(weights.ndim == 2 and weights.size and factors, f"its weights have shape {weights.shape}")
+    _require(weights.dtype in (np.float32, np.float64), f"its weights have dtype {weights.dtype}")
+    _require(not (weights < 0).any(), "a weight is negative")
+    count, rank = weights.shape
+    _require(type(index) is int and 0 <= index < count, f"it is restart {index} of {count}")
+    for mode, factor in enumerate(factors):
+        agrees = (
+            factor.ndim == 3 and factor.size and factor.shape[::2] == (count, rank) and factor.dtype == weights.dtype
+        )
+        _require(
+            agrees, f"factor {mode} is {factor.dtype} {factor.shape}, but the weights {weights.dtype} {weights.shape}"
+        )
+    for name in (*STATISTICS, *(name for name in OPTIONAL_STATISTICS if name in arrays)):
+        shape = (count, len(factors), rank) if name == "column_norms" else (count,)
+        _require(arrays[name].shape == shape, f"{name} has shape {arrays[name].shape}, and not {shape}")
+        _require(arrays[name].dtype.kind in "bif", f"{name} has dtype {arrays[name].dtype}")
+    n_iter = arrays["n_iter"]
+    _require((n_iter >= 0).all() and arrays["history"].shape == (n_iter.sum(),), "its history and n_iter disagree")
+
+
+def _description(header: dict[str, Any], arrays: dict[str, Array], sizes: list[int]) -> Description:
+    modes, loss = header["modes"], header["loss"]
+    description = Description(
+        orders=tuple(_order(entry, sizes[mode], arrays.get(f"edges_{mode}")) for mode, entry in enumerate(modes)),
+        mode_names=tuple(decode(entry["name"]) for entry in modes),
+        labels=tuple(decode(entry["labels"]) for entry in modes),
+        loss=loss if str(loss).startswith("callable") else read_loss(loss).name,
+        fixed_modes=tuple(header["fixed_modes"]),
+        seed=header["seed"],
+        **{name: decode(header[name]) for name in _ADDED_IN_2 if header["version"] > 1},
+    )
+    for mode, (labels, size) in enumerate(zip(description.labels, sizes, strict=True)):
+        _require(labels is None or len(labels) == size, f"the labels of mode {mode} do not number {size}")
+    _require(
+        {*description.fixed_modes, *description.signed_modes} <= set(range(len(sizes))), "it names an unknown mode"
+    )
+    for per_mode in (description.known, description.levels, description.penalties):
+        _require(per_mode is None or len(per_mode) == len(sizes), "its header disagrees on the number of modes")
+    return description
 
 
 def _order(entry: dict[str, Any], size: int, edges: Any) -> ResolvedOrder:
     if entry["order"] == "poset":  # built as from relations: the kernels trust a poset's edges
-        return Poset._from_covers(size, _decode(entry["poset_labels"]), Poset(size, edges.T)._edges.numpy())
-    if "path" in entry and sorted(entry["path"]) != list(range(size)):
-        raise IndexError("a unimodal path is not a permutation")
-    return UnimodalAlong(tuple(entry["path"])) if "path" in entry else entry["order"]
-
-
-def _encode(label: Any) -> Any:
-    """JSON's own scalars stay, a tuple is a list, and anything else is {type: parts}."""
-    kind = type(label).__name__
-    if isinstance(label, np.datetime64 | np.timedelta64):
-        return {"numpy": [label.dtype.str, int(label.astype(np.int64))]}
-    if isinstance(label, np.generic):
-        return _encode(label.item())
-    if label is None or isinstance(label, str | int | float):
-        return label
-    if isinstance(label, tuple):
-        return [_encode(each) for each in label]
-    if type(label).__module__.startswith("pandas"):
-        if kind == "Timestamp":
-            return {kind: [label.isoformat(), getattr(label.tz, "key", None)]}
-        if kind == "Timedelta":
-            return {kind: [label.value]}
-        if kind == "Period":
-            return {kind: [label.ordinal, label.freqstr]}
-        if kind == "Interval":
-            return {kind: [_encode(label.left), _encode(label.right), label.closed]}
-    if type(label) in (datetime.datetime, datetime.date, datetime.time):
-        return {kind: [label.isoformat()]}
-    if isinstance(label, datetime.timedelta):
-        return {"timedelta": [label.days, label.seconds, label.microseconds]}
-    if type(label) in (decimal.Decimal, fractions.Fraction):
-        return {kind: [str(label)]}
-    if isinstance(label, bytes):
-        return {"bytes": [label.hex()]}
-    if isinstance(label, frozenset):
-        return {"frozenset": [_encode(tuple(label))]}
-    raise TypeError(
-        f"the label {label!r} is a {kind}, which cannot be saved; use text, numbers, dates or tuples of them"
-    )
-
-
-_BUILDERS: dict[str, Any] = {
-    "numpy": lambda dtype, count: np.int64(count).astype(dtype),
-    "datetime": datetime.datetime.fromisoformat,
-    "date": datetime.date.fromisoformat,
-    "time": datetime.time.fromisoformat,
-    "timedelta": datetime.timedelta,
-    "Decimal": decimal.Decimal,
-    "Fraction": fractions.Fraction,
-    "bytes": bytes.fromhex,
-    "frozenset": frozenset,
-}
-
-
-def _decode(value: Any) -> Any:
-    if isinstance(value, list):
-        return tuple(map(_decode, value))
-    if not isinstance(value, dict):
-        return value
-    ((kind, parts),) = value.items()
-    parts = _decode(parts)
-    if kind in _BUILDERS:
-        return _BUILDERS[kind](*parts)
-    import pandas
-
-    if kind == "Timestamp":
-        return pandas.Timestamp(parts[0]).tz_convert(parts[1]) if parts[1] else pandas.Timestamp(parts[0])
-    if kind == "Period":
-        return pandas.Period(ordinal=parts[0], freq=parts[1])
-    return {"Timedelta": pandas.Timedelta, "Interval": pandas.Interval}[kind](*parts)
+        labels = decode(entry["poset_labels"])
+        _require(labels is None or len(labels) == size, f"a poset's labels do not number {size}")
+        return Poset._from_covers(size, labels, Poset(size, edges.T)._edges.numpy())
+    check_order("an order", entry["order"])
+    if "path" not in entry:
+        return entry["order"]
+    _require(sorted(entry["path"]) == list(range(size)), "a unimodal path is not a permutation")
+    return UnimodalAlong(tuple(entry["path"]))

@@ -1,1 +1,1 @@
-"""One loop over batched restarts, and one small file per update rule."""
+"""The mathematics: one file per update rule, with the starts, acceptance and upkeep that they share."""

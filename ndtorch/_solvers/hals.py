@@ -3,12 +3,14 @@
 from torch import Tensor
 
 from .._backends import Move, Push
-from . import pg
+from .._operands.losses import Loss
+from .pg import extrapolated, update_each_mode
 from .problem import Problem
-from .state import Batch, Trial
+from .solver import Solver
+from .state import State, Trial
 
 
-def step(problem: Problem, batch: Batch) -> Trial:
+class Hals(Solver):
     """The cycle "extrapolate every factor, then solve for each", cut so that its loss costs no pass over the data.
 
     The leading modes are solved and then pushed; the trailing ones are pushed and then solved. Each half
@@ -16,30 +18,67 @@ def step(problem: Problem, batch: Batch) -> Trial:
     that factor's quadratic. The rounding error of this sum shrinks with the step, unlike that of
     |T|^2 - 2 <T, M> + |M|^2, so it stays usable in float32 near a good fit.
 
-    With weights or missing cells, each row has its own Gram matrix and each quadratic costs a pass. The same
-    exact updates are then made in `pg`'s sequence, which needs fewer.
+    With weights or many missing cells, each quadratic costs a pass. The same exact updates are then made in
+    `pg`'s sequence, which needs fewer.
     """
-    if not problem.operand.survey.complete:
-        return pg.step(problem, batch)
-    factors, previous, changes = list(batch.factors), list(batch.factors), list[Tensor]()
 
-    def move(mode: int, solve: bool, when: str | None) -> Tensor:
-        push, plan = Push(batch.previous[mode], batch.momentum), problem.plans[mode]
-        how = Move(solve * problem.sweeps[mode], push if when == "before" else None, push if when == "after" else None)
-        factors[mode], solved, change = problem.backend.update(
-            plan, factors[mode], problem.quadratic(factors, mode), batch.step, batch.duals[mode], how
-        )
-        changes.append(change)
-        return solved
+    name = "hals"
+    accumulates_loss = True
 
+    @staticmethod
+    def limitation(loss: Loss, signed: bool) -> str | None:
+        return None if loss.beta == 2 else f"fits only the Gaussian loss, but the loss is {loss.name!r}"
+
+    def step(self, state: State, iteration: int) -> Trial:
+        problem = self.problem
+        if not problem.is_least_squares:
+            return Trial(update_each_mode(problem, extrapolated(problem, state, 0.0), state.step), None, state.factors)
+        walk, previous = Walk(problem, state), list(state.factors)
+
+        def push(mode: int) -> Push:
+            return Push(state.previous[mode], state.momentum)
+
+        leading, (first, *trailing) = halves(problem)
+        for mode in leading:
+            previous[mode] = walk.solve(mode, after=push(mode) if mode == leading[-1] else None)
+        for mode in leading[:-1] + trailing:
+            walk.move(mode, Move(0, state.step, after=push(mode)))
+        walk.solve(first, before=push(first))
+        for mode in trailing:
+            walk.solve(mode)
+        return Trial(walk.factors, walk.change, previous)
+
+
+def halves(problem: Problem) -> tuple[list[int], list[int]]:
+    """The free modes, in two groups that each share a partial contraction. The second is never empty."""
     split = min(problem.operand.split, problem.free_modes[-1])
     leading = [mode for mode in problem.free_modes if mode < split]
-    first, *trailing = problem.free_modes[len(leading) :]
-    for mode in leading:
-        previous[mode] = move(mode, True, "after" if mode == leading[-1] else None)
-    for mode in leading[:-1] + trailing:
-        move(mode, False, "after")
-    move(first, True, "before")
-    for mode in trailing:
-        move(mode, True, None)
-    return Trial(factors, previous, sum(changes[1:], changes[0]))
+    return leading, problem.free_modes[len(leading) :]
+
+
+class Walk:
+    """Changes one factor at a time, and adds up what that does to a least-squares objective."""
+
+    def __init__(self, problem: Problem, state: State) -> None:
+        self._problem, self._step = problem, state.step
+        self.factors = list(state.factors)
+        self._changes: list[Tensor] = []
+
+    @property
+    def change(self) -> Tensor:
+        return sum(self._changes[1:], self._changes[0])
+
+    def move(self, mode: int, move: Move) -> Tensor:
+        """Returns the sweeps' own solution."""
+        problem = self._problem
+        model = problem.quadratic(self.factors, mode)
+        update = problem.backend.update(problem.cones[mode], self.factors[mode], model, move)
+        self.jump(mode, update.factor, update.change)
+        return update.solved
+
+    def solve(self, mode: int, before: Push | None = None, after: Push | None = None) -> Tensor:
+        return self.move(mode, Move(self._problem.sweeps[mode], self._step, before, after))
+
+    def jump(self, mode: int, factor: Tensor, change: Tensor) -> None:
+        self.factors[mode] = factor
+        self._changes.append(change)

@@ -3,50 +3,60 @@
 import torch
 from torch import Tensor
 
+from .._backends.interface import least_weight
 from .._base.precision import widest
+from .._operands.losses import Loss
 from .pg import extrapolated
-from .problem import Problem
-from .state import Batch, Trial
+from .problem import Penalty
+from .solver import Solver
+from .state import State, Trial
 
 _LEAST_ENTRY = 1e-12  # a zero would stay zero for ever
 _LIFT = 0.1  # of a column's greatest entry
 
 
-def step(problem: Problem, batch: Batch) -> Trial:
-    factors = extrapolated(problem, batch, 0.5)
-    for mode in problem.free_modes:
-        factors[mode] = _update(problem, batch, factors, mode)
-    return Trial(factors, batch.factors, None)
+class MultiplicativeUpdates(Solver):
+    name = "mu"
+    needs_row_curvature = False
+
+    @staticmethod
+    def limitation(loss: Loss, signed: bool) -> str | None:
+        if loss.beta is None:
+            return f"fits only beta-divergences, but the loss is {loss.name!r}"
+        return "cannot change an entry's sign, so it takes no signed modes" if signed else None
+
+    def step(self, state: State, iteration: int) -> Trial:
+        factors = extrapolated(self.problem, state, 0.5)
+        for mode in self.problem.free_modes:
+            factors[mode] = self._update(state, factors, mode)
+        return Trial(factors, None, state.factors)
+
+    def _update(self, state: State, factors: list[Tensor], mode: int) -> Tensor:
+        problem, factor, step = self.problem, factors[mode], state.step[:, None, None]
+        cone, beta, wide = problem.cones[mode], problem.loss.beta, widest(factor.device)
+        assert beta is not None
+        numerator, denominator = (each.to(wide) for each in problem.operand.majorant(problem.loss, factors, mode))
+        current = factor.to(wide).clamp_min(_LEAST_ENTRY)
+        penalty = problem.penalties.get(mode, Penalty())
+        denominator = denominator + penalty.l1 + penalty.l2 * current
+        if known := len(cone.rays):  # all entries of a known column grow by one ratio
+            numerator, denominator = (_pooled(each, current, known) for each in (numerator, denominator))
+
+        # A tiny entry moves so slowly that a restart could end short of a stationary point (Lin 2007). So one that
+        # is about to end takes a step in which no entry counts as small. The loop backtracks if that overshoots.
+        about_to_end = (state.stalls == 2)[:, None, None]
+        size = torch.where(about_to_end, current.clamp(min=_LIFT * current.amax(-1, keepdim=True)), current)
+
+        exponent = 2 - beta if beta < 1 else max(1, beta - 1)  # 1 / gamma
+        weights = denominator if beta < 1 else denominator * size ** (1 - beta)
+        weights = (weights / weights.amax(-1, keepdim=True)).nan_to_num(0.0).clamp_min(least_weight(wide))
+        ratio = torch.where(denominator > 0, numerator / denominator, 1.0)
+        reach = step * size**exponent
+        target = (current**exponent - reach) + reach * ratio  # a / b, unless it is lifted or shortened
+        return problem.backend.into_cone(cone, target, weights, exponent).to(factor.dtype)
 
 
-def _update(problem: Problem, batch: Batch, factors: list[Tensor], mode: int) -> Tensor:
-    plan, backend, beta, factor = problem.plans[mode], problem.backend, problem.loss.beta, factors[mode]
-    assert beta is not None
-    wide = widest(factor.device)
-    numerator, denominator = (each.to(wide) for each in problem.operand.majorant(problem.loss, factors, mode))
-    current = factor.to(wide).clamp_min(_LEAST_ENTRY)
-    l1, l2 = problem.penalties.get(mode, (0.0, 0.0))
-    denominator = denominator + l1 + l2 * current
-
-    # A tiny entry moves so slowly that a restart could end short of a stationary point (Lin 2007). So one that
-    # is about to end takes a step in which no entry counts as small. The loop backtracks if that overshoots.
-    lift = _LIFT * (batch.calm == 2)[:, None, None]
-    size = torch.maximum(current, lift * current.amax(-1, keepdim=True))
-
-    exponent = 2 - beta if beta < 1 else max(1, beta - 1)  # 1 / gamma
-    weights = denominator if beta < 1 else denominator * size ** (1 - beta)
-    weights = (weights / weights.amax(-1, keepdim=True)).nan_to_num(0.0)
-    metric = backend.metric(plan, weights)
-    ratio = torch.where(denominator > 0, numerator / denominator, 1.0)
-    share = batch.step[:, None, None] * (weights / metric if not backend.is_exact(plan, factor.device) else 1.0)
-    reach = share * size**exponent
-    target = (current**exponent - reach) + reach * ratio  # a / b, unless it is lifted or shortened
-    duals = batch.duals[mode].to(wide)
-    projected = backend.into_cone(plan, target, metric, duals)
-    batch.duals[mode].copy_(duals)
-    # A power need not keep the order of nearly equal values, so its rounding is projected away.
-    return (
-        projected.to(factor.dtype)
-        if exponent == 1
-        else backend.into_cone(plan, (projected ** (1 / exponent)).to(factor.dtype), None)
-    )
+def _pooled(terms: Tensor, current: Tensor, known: int) -> Tensor:
+    """`terms`, with its first columns replaced by their sums under the weights `current`."""
+    sums = (terms[:, :known] * current[:, :known]).sum(-1, keepdim=True)
+    return torch.cat([sums.expand(-1, -1, terms.shape[-1]), terms[:, known:]], 1)

@@ -5,34 +5,46 @@ from torch import Tensor
 
 from .._backends import Move, Push
 from .problem import Problem
-from .state import Batch, Trial
+from .solver import Solver
+from .state import State, Trial
+
+
+class ProjectedGradient(Solver):
+    """The trial's objective is measured from the cells, and a rise shrinks `state.step`."""
+
+    name = "pg"
+
+    def step(self, state: State, iteration: int) -> Trial:
+        ahead = extrapolated(self.problem, state, 0.5 if avoids_zero(self.problem) else 0.0)
+        return Trial(update_each_mode(self.problem, ahead, state.step), None, state.factors)
+
+
+def avoids_zero(problem: Problem) -> bool:
+    """Whether the loss may be infinite at a model of zero, which a quadratic does not see."""
+    return (problem.loss.beta is None or problem.loss.beta < 2) and not problem.is_signed
 
 
 def _lower_bound(factor: Tensor) -> Tensor:
-    """How far one step may take each entry down.
-
-    A quadratic does not see that the loss may be infinite at a model of zero. So an entry falls at most
-    tenfold per step, until it is negligible in its row, and only then to zero.
-    """
+    """An entry falls at most tenfold per step, until it is negligible in its row, and only then to zero."""
     negligible = (1e-6 * factor.amax(1, keepdim=True)).clamp_min(1e-15 if factor.dtype == torch.float32 else 1e-50)
     return 0.1 * factor * (factor > negligible)
 
 
-def extrapolated(problem: Problem, batch: Batch, floor: float) -> list[Tensor]:
+def extrapolated(problem: Problem, state: State, floor: float) -> list[Tensor]:
     """Every free factor pushed by its momentum, to a feasible point no lower than `floor` times itself."""
-    factors = list(batch.factors)
+    factors = list(state.factors)
     for mode in problem.free_modes:
-        ahead = Push(batch.previous[mode], batch.momentum).applied_to(factors[mode])
-        factors[mode] = problem.backend.into_cone(problem.plans[mode], ahead.clamp(min=floor * factors[mode]), None)
+        cone, ahead = problem.cones[mode], Push(state.previous[mode], state.momentum).applied_to(factors[mode])
+        factors[mode] = problem.backend.into_cone(
+            cone, ahead if cone.signed else ahead.clamp(min=floor * factors[mode]), None
+        )
     return factors
 
 
-def step(problem: Problem, batch: Batch) -> Trial:
-    """The loop measures the trial's objective, and backtracks by shrinking `batch.step`."""
-    guarded = problem.loss.beta is None or problem.loss.beta < 2
-    factors = extrapolated(problem, batch, 0.5 * guarded)
+def update_each_mode(problem: Problem, start: list[Tensor], step: Tensor) -> list[Tensor]:
+    factors = list(start)
     for mode in problem.free_modes:
-        move = Move(problem.sweeps[mode], lower=_lower_bound(factors[mode]) if guarded else None)
-        plan, model = problem.plans[mode], problem.quadratic(factors, mode)
-        factors[mode] = problem.backend.update(plan, factors[mode], model, batch.step, batch.duals[mode], move)[0]
-    return Trial(factors, batch.factors, None)
+        move = Move(problem.sweeps[mode], step, lower=_lower_bound(factors[mode]) if avoids_zero(problem) else None)
+        model = problem.quadratic(factors, mode)
+        factors[mode] = problem.backend.update(problem.cones[mode], factors[mode], model, move).factor
+    return factors

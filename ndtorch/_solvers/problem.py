@@ -4,31 +4,54 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._backends import Backend, Quadratic
 from .._base.precision import widest
-from .._operands import Operand
+from .._operands.base import Operand
+from .._operands.compression import Compressed, compress
 from .._operands.losses import Loss
-from .._orders.plan import Plan
+from .._orders.cone import Cone
+
+
+class Penalty(NamedTuple):
+    """l1 * sum(A) + l2 / 2 * sum(A**2), for one factor A."""
+
+    l1: float = 0.0
+    l2: float = 0.0
 
 
 @dataclass(frozen=True)
 class Problem:
     operand: Operand
     loss: Loss
-    plans: list[Plan]
+    cones: Sequence[Cone]
     rank: int
     free_modes: list[int]
     factor_units: list[float]  # their product is the operand's unit
-    l1: list[float]  # per mode, in the caller's units
-    l2: list[float]
+    given_penalties: Sequence[Penalty]  # per mode, in the caller's units
+    given_sweeps: int | None = None
 
     @property
     def backend(self) -> Backend:
         return self.operand.backend
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether a mode's quadratic is exact, and costs no more than half a pass over the data."""
+        return self.loss.beta == 2 and self.operand.survey.nearly_complete
+
+    @property
+    def is_signed(self) -> bool:
+        return any(cone.signed for cone in self.cones)
+
+    @cached_property
+    def compressed(self) -> Compressed | None:
+        """Finding it takes a few passes over the data."""
+        return compress(self.operand, self.rank) if self.is_least_squares else None
 
     @cached_property
     def loss_unit(self) -> float:
@@ -45,12 +68,12 @@ class Problem:
         return survey.mass / survey.heaviest * ((survey.rms / self.operand.unit) ** 2 if self.loss.beta == 2 else 1)
 
     @cached_property
-    def penalties(self) -> dict[int, tuple[float, float]]:
-        """l1 and l2 of each penalised mode."""
+    def penalties(self) -> dict[int, Penalty]:
+        """Of each penalised mode."""
         return {
-            mode: (self.l1[mode] * unit / self.loss_unit, self.l2[mode] * unit * unit / self.loss_unit)
-            for mode, unit in enumerate(self.factor_units)
-            if mode in self.free_modes and (self.l1[mode] or self.l2[mode])
+            mode: Penalty(given.l1 * unit / self.loss_unit, given.l2 * unit * unit / self.loss_unit)
+            for mode, (given, unit) in enumerate(zip(self.given_penalties, self.factor_units, strict=True))
+            if mode in self.free_modes and any(given)
         }
 
     def penalty(self, factors: Sequence[Tensor]) -> Tensor:
@@ -68,9 +91,8 @@ class Problem:
         model = self.operand.quadratic(self.loss, factors, mode)
         if mode in self.penalties:
             l1, l2 = self.penalties[mode]
-            model = Quadratic(
-                model.gradient + torch.mul(factors[mode], l2).add_(l1), model.curvature.clone(), model.per_row
-            )
+            gradient = model.gradient + torch.mul(factors[mode], l2).add_(l1)
+            model = Quadratic(gradient, model.curvature.clone(), model.per_row)
             model.diagonal().add_(l2)
         return model
 
@@ -80,9 +102,10 @@ class Problem:
 
         The count depends on the shape alone, so every backend and kind of storage follows the same path.
         """
+        if self.given_sweeps:
+            return [self.given_sweeps] * len(self.cones)
         cells = math.prod(self.operand.shape)
-        shared = self.loss.beta == 2 and self.operand.survey.complete
         # Nanoseconds per column. The constant is the cost of the calls themselves.
-        contraction = 1000 + cells * (0.06 if shared else 0.1 * self.rank + 1)
-        sweep = [plan.size * (0.3 * self.rank + (1 if plan.kind == "free" else 10)) for plan in self.plans]
+        contraction = 1000 + cells * (0.06 if self.is_least_squares else 0.1 * self.rank + 1)
+        sweep = [cone.size * (0.3 * self.rank + (1 if cone.plan.kind == "free" else 10)) for cone in self.cones]
         return [1 if self.rank == 1 else int(min(2 + 0.5 * contraction / cost, 8)) for cost in sweep]

@@ -1,67 +1,99 @@
 """Feasible starting points. A restart's start depends only on the seed and its id."""
 
-from dataclasses import dataclass
+import dataclasses
+from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._backends import Move
 from .._backends.portable import pairs
+from .._base.precision import widest
 from .._base.types import Array
 from .._operands.losses import GAUSSIAN
 from .._orders.plan import Plan
-from .iteration import new_batch
 from .problem import Problem
-from .state import Batch
+from .state import State
 
+StartMethod = Literal["random", "als", "given"]
 _ALS_ITERATIONS = 25
 
 
-@dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True)
 class Starts:
-    problem: Problem
-    method: str  # "random" or "als"
-    given: list[Tensor] | None  # (1, rank, size): restart 0, and every restart's fixed modes
+    """With the method "given", every restart begins at `given`. Otherwise the first does, if there is one."""
 
-    def begin(self, seed: int, ids: range) -> Batch:
+    problem: Problem
+    method: StartMethod
+    given: list[Tensor] | None  # (1, rank, size); it also holds every restart's fixed modes
+
+    def begin(self, seed: int, ids: range) -> State:
         problem = self.problem
-        spare = self._random(seed, ids)
+        numbers = torch.arange(ids.start, ids.stop, device=problem.operand.device)
+        problem.operand.select(numbers)
+        spare = self.random(seed, ids)
         factors = list(spare)
         for mode, given in enumerate(self.given or []):
             if mode not in problem.free_modes:
                 factors[mode] = given.repeat(len(ids), 1, 1)
         factors = self._at_level(self._als(factors) if self.method == "als" else factors)
-        if self.given and ids.start == 0:
+        factors = self._with_signs(factors)
+        if self.given and (ids.start == 0 or self.method == "given"):
+            chosen = slice(None) if self.method == "given" else slice(1)
             for mode in problem.free_modes:
-                factors[mode][:1] = problem.backend.into_cone(problem.plans[mode], self.given[mode], None)
+                factors[mode][chosen] = problem.backend.into_cone(problem.cones[mode], self.given[mode], None)
+        factors, objective = self._inside_the_domain(factors)
+        state = State.at(numbers, factors, spare, objective)
+        return state if problem.free_modes else dataclasses.replace(state, converged=~state.converged)
 
-        objective = problem.objective(factors)
-        if problem.free_modes and not objective.isfinite().all():
-            lift = ~objective.isfinite()[:, None, None]  # the model is zero where the loss forbids it
-            factors = [f + 0.01 * lift if mode in problem.free_modes else f for mode, f in enumerate(factors)]
-            objective = problem.objective(factors)
-            if not objective.isfinite().any():
-                raise problem.operand.error or ValueError(
-                    f"the loss is {float(objective[0])} at every start: a fixed factor may have a row of zeros "
-                    f"where the data are positive, or the loss may be undefined or overflow in {factors[0].dtype}"
-                )
-        return new_batch(problem, ids, factors, spare, objective)
-
-    def _random(self, seed: int, ids: range) -> list[Tensor]:
+    def random(self, seed: int, ids: range) -> list[Tensor]:
         problem, factors = self.problem, []
-        for mode, plan in enumerate(problem.plans):
-            shape = (problem.rank, 2 * plan.size + 2 if plan.kind in ("forest", "graph") else plan.size + 2)
+        for mode, cone in enumerate(problem.cones):
+            shape = (problem.rank, 2 * cone.size + 2 if cone.plan.kind in ("forest", "graph") else cone.size + 2)
             bits = np.random.PCG64([seed, mode])
             bits.advance(ids.start * shape[0] * shape[1])
-            columns = _random_columns(plan, np.random.Generator(bits).random((len(ids), *shape)))
+            columns = _random_columns(cone.plan, np.random.Generator(bits).random((len(ids), *shape)))
+            if len(cone.rays):
+                columns[:, : len(cone.rays)] = cone.rays / abs(cone.rays).mean(-1, keepdims=True)
             factors.append(torch.from_numpy(columns).to(problem.operand.dtype).to(problem.operand.device))
+        return factors
+
+    def _inside_the_domain(self, factors: list[Tensor]) -> tuple[list[Tensor], Tensor]:
+        """Lift the starts whose model is zero where the loss forbids it. Returns their objective too."""
+        problem = self.problem
+        objective = problem.objective(factors)
+        if not problem.free_modes or objective.isfinite().all():
+            return factors, objective
+        lift = torch.where(objective.isfinite(), 0.0, 0.01).to(factors[0].dtype)[:, None, None]
+        factors = list(factors)
+        for mode in problem.free_modes:
+            cone = problem.cones[mode]
+            lifted = factors[mode] + lift
+            factors[mode] = problem.backend.into_cone(cone, lifted, None) if len(cone.rays) else lifted
+        objective = problem.objective(factors)
+        if not objective.isfinite().any():
+            raise ValueError(
+                f"the loss is {float(objective[0])} at every start: a fixed or known factor may have a row of zeros "
+                f"where the data are positive, or the loss may be undefined or overflow in {factors[0].dtype}"
+            )
+        return factors, objective
+
+    def _with_signs(self, factors: list[Tensor]) -> list[Tensor]:
+        """Let the signed modes find their signs first. Negative data would drive any other mode to zero."""
+        problem, factors = self.problem, list(factors)
+        step = factors[0].new_ones(len(factors[0]), dtype=widest(factors[0].device))
+        for mode in problem.free_modes:
+            if problem.cones[mode].signed:
+                model = problem.operand.quadratic(GAUSSIAN, factors, mode)
+                factors[mode] = problem.backend.update(problem.cones[mode], factors[mode], model, Move(1, step)).factor
         return factors
 
     def _at_level(self, factors: list[Tensor]) -> list[Tensor]:
         """Scale the free factors alike, so that the model's mean is that of |data|."""
         operand, free = self.problem.operand, self.problem.free_modes
-        mean = torch.stack([factor.mean(-1) for factor in factors]).prod(0).sum(-1)[:, None, None]
-        scale = (operand.survey.mean / operand.unit / mean).nan_to_num(1.0, 1.0) ** (1 / max(len(free), 1))
+        mean = torch.stack([factor.abs().mean(-1) for factor in factors]).prod(0).sum(-1)[:, None, None]
+        scale = (operand.survey.mean_size / operand.unit / mean).nan_to_num(1.0, 1.0) ** (1 / max(len(free), 1))
         return [factor * scale if mode in free else factor for mode, factor in enumerate(factors)]
 
     def _als(self, random: list[Tensor]) -> list[Tensor]:
@@ -81,10 +113,10 @@ class Starts:
         for mode in problem.free_modes:
             columns = factors[mode].nan_to_num(0.0, 0.0, 0.0)
             columns = problem.backend.into_cone(
-                problem.plans[mode], columns * columns.sum(-1, keepdim=True).sign(), None
+                problem.cones[mode], columns * columns.sum(-1, keepdim=True).sign(), None
             )
-            level = columns.mean(-1, keepdim=True)
-            columns = columns if problem.loss.beta == 2 else columns + 0.01 * level
+            level = columns.abs().mean(-1, keepdim=True)
+            columns = columns if problem.loss.beta == 2 or len(problem.cones[mode].rays) else columns + 0.01 * level
             factors[mode] = torch.where(level > 0, columns, 0.1 * random[mode])
         return factors
 

@@ -1,89 +1,84 @@
-"""The state of a fit: the restarts that are running, and those that have ended."""
+"""The state of a batch of restarts, and the step that a solver proposes for them."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+FIRST_DAMPING = 1e-3
+MOST_INNER_STEPS = 32
 
-@dataclass
-class Batch:
-    """Every tensor's leading axis is the restart. Lists have one entry per mode."""
+
+@dataclass(frozen=True)
+class State:
+    """Every tensor's leading axis is the restart. Lists have one (restarts, rank, size) tensor per mode."""
 
     ids: Tensor
-    factors: list[Tensor]  # the best point so far, always feasible: (restarts, rank, size)
-    previous: list[Tensor]  # what the next extrapolation moves away from
+    factors: list[Tensor]  # the best point so far, always feasible
+    previous: list[Tensor]  # what the solver keeps of its last step, such as the point to extrapolate away from
     spare: list[Tensor]  # random columns, for reviving a dead component
-    duals: list[Tensor]
     objective: Tensor
-    anchor: Tensor  # the objective when it was last computed from the cells
+    measured: Tensor  # the objective when it was last computed from the cells
     momentum: Tensor  # for the next iteration; zero after a rejected one
-    pace: Tensor  # the momentum to use once an iteration has been accepted
+    next_momentum: Tensor  # to use once an iteration has been accepted
     step: Tensor  # the backtracking step, at most 1
-    calm: Tensor  # iterations in a row that changed the objective by less than the tolerance
+    damping: Tensor  # of a Gauss-Newton step
+    inner_steps: Tensor  # how many of those to take on a compressed tensor
+    stalls: Tensor  # iterations in a row that changed the objective by less than the tolerance
     revivals: Tensor
     n_iter: Tensor
-    done: Tensor
+    converged: Tensor
+
+    @staticmethod
+    def at(ids: Tensor, factors: list[Tensor], spare: list[Tensor], objective: Tensor) -> State:
+        """Before the first iteration."""
+        zero, count = torch.zeros_like(objective), torch.zeros_like(ids)
+        return State(
+            ids=ids,
+            factors=factors,
+            previous=factors,
+            spare=spare,
+            objective=objective,
+            measured=objective,
+            momentum=zero,
+            next_momentum=zero + 0.5,
+            step=zero + 1,
+            damping=zero + FIRST_DAMPING,
+            inner_steps=zero + MOST_INNER_STEPS,
+            stalls=count,
+            revivals=count,
+            n_iter=count,
+            converged=count.bool(),
+        )
 
     def __len__(self) -> int:
         return self.ids.shape[0]
 
-    def take(self, index: Tensor) -> Batch:
-        def pick(value: Any) -> Any:
-            return [pick(each) for each in value] if isinstance(value, list) else value.index_select(0, index)
+    def take(self, index: Tensor) -> State:
+        return State._mapped(lambda tensor: tensor.index_select(0, index), self)
 
-        return Batch(*(pick(getattr(self, each.name)) for each in fields(self)))
+    @staticmethod
+    def join(parts: list[State]) -> State:
+        return parts[0] if len(parts) == 1 else State._mapped(lambda *tensors: torch.cat(tensors), *parts)
+
+    @staticmethod
+    def _mapped(function: Callable[..., Tensor], *states: State) -> State:
+        def field(name: str) -> Any:
+            values = [getattr(state, name) for state in states]
+            return list(map(function, *values)) if isinstance(values[0], list) else function(*values)
+
+        return State(*(field(each.name) for each in fields(State)))
 
 
 class Trial(NamedTuple):
-    """What an update rule proposes."""
+    """What an update rule proposes. Its last three entries replace the state's, even if the rest is rejected."""
 
     factors: list[Tensor]
+    change: Tensor | None  # in the objective, if the rule knows it without measuring
     previous: list[Tensor]
-    change: Tensor | None  # in the objective, if the rule knows it
-
-
-@dataclass
-class Ended:
-    """What is kept of restarts that no longer run."""
-
-    ids: Tensor
-    factors: list[Tensor]
-    objective: Tensor
-    n_iter: Tensor
-    done: Tensor
-
-    @staticmethod
-    def of(batch: Batch, index: Tensor) -> Ended:
-        ids, objective, n_iter, done = (each[index] for each in (batch.ids, batch.objective, batch.n_iter, batch.done))
-        return Ended(ids, [factor.index_select(0, index) for factor in batch.factors], objective, n_iter, done)
-
-    @staticmethod
-    def join(parts: list[Any]) -> Ended:
-        def cat(name: str) -> Tensor:
-            return torch.cat([getattr(part, name) for part in parts])
-
-        factors = [torch.cat(mode) for mode in zip(*(part.factors for part in parts), strict=True)]
-        return Ended(cat("ids"), factors, cat("objective"), cat("n_iter"), cat("done"))
-
-
-@dataclass
-class Run:
-    """Restarts run in waves that fit in memory. `waiting` holds the ids of those not yet begun."""
-
-    seed: int
-    waiting: range
-    batch: Batch | None = None
-    iteration: int = 0  # of the current wave
-    ended: list[Ended] = field(default_factory=list)
-    changes: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # ids, and each one's change in loss
-
-    def everything(self) -> Ended:
-        return Ended.join(self.ended + ([self.batch] if self.batch else []))
-
-    def all_changes(self) -> tuple[Tensor, Tensor]:
-        ids, changes = zip(*self.changes, strict=True)
-        return torch.cat(ids), torch.cat(changes)
+    damping: Tensor | None = None
+    inner_steps: Tensor | None = None

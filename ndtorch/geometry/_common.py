@@ -1,5 +1,7 @@
 """Reading tensors and orders, applying matrices along modes, and the limit on sizes."""
 
+import math
+import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,20 +12,40 @@ from .._base import checks
 from .._base.arrays import to_numpy
 from .._base.types import Array
 from .._inputs import labelled
-from .._inputs.labelled import Axis
-from .._inputs.orders import read_orders
-from .._inputs.table import Table, name_cell, read_table
-from .._operands.cells import SparseCells
+from .._inputs.axes import Axis, name_cell
+from .._inputs.data import Data, read_data
+from .._inputs.orders import read_orders, read_orders_of_factors
+from .._operands.cells import DenseCells, SparseCells
 from .._orders.plan import ResolvedOrder, plan_of
 from .._orders.poset import Poset
 
 LIMIT = 100_000
 _ENTRIES_PER_ITEM = 200
+_SECONDS = 7.0  # that a search may take under the default limit
+_MOST_SPARSE_CELLS = 1 << 24
 CP = tuple[Array, list[Array]]
 
 
 class LimitError(ValueError):
-    """An answer would have more than `limit` rays, facets or terms, or more than 200 * `limit` entries."""
+    """An answer would have more than `limit` rays, facets or terms, or more than 200 * `limit` entries.
+
+    A search whose length cannot be foreseen raises it after 7 seconds per 100,000 of `limit`.
+    """
+
+
+class Deadline:
+    def __init__(self, limit: int) -> None:
+        self._limit, self._seconds = limit, _SECONDS * max(checks.integer("limit", limit, 1) / LIMIT, 1)
+        self._end = time.monotonic() + self._seconds
+
+    def has_passed(self) -> bool:
+        return time.monotonic() > self._end
+
+    def check(self) -> None:
+        if self.has_passed():
+            raise LimitError(
+                f"this takes more than the {self._seconds:.0f} s of limit={self._limit:,}; raise limit to go on"
+            )
 
 
 def most_items(limit: int, length: int) -> int:
@@ -51,7 +73,9 @@ def _as_poset(order: ResolvedOrder, size: int, axis: Axis) -> Poset:
     return Poset._from_covers(size, labels, plan_of(order, size).edges)
 
 
-def read_posets(orders: Any, shape: Sequence[int] | None, axes: Sequence[Axis] | None = None) -> list[Poset]:
+def read_posets(
+    orders: Any, shape: Sequence[int] | None, axes: Sequence[Axis] | None = None, lenient: bool = False
+) -> list[Poset]:
     """One poset per mode. Without `shape`, every order must be one already."""
     if shape is None:
         orders = [orders] if isinstance(orders, Poset) else orders
@@ -66,37 +90,46 @@ def read_posets(orders: Any, shape: Sequence[int] | None, axes: Sequence[Axis] |
         raise ValueError("orders must have at least one mode, but has none")
     shape = [checks.integer("the size of each mode", size, 1) for size in shape]
     axes = axes or [Axis()] * len(shape)
-    return [_as_poset(*mode) for mode in zip(read_orders(orders, shape, axes), shape, axes, strict=True)]
+    return [
+        _as_poset(*mode)
+        for mode in zip(
+            (read_orders_of_factors if lenient else read_orders)(orders, shape, axes), shape, axes, strict=True
+        )
+    ]
 
 
-def read_tensor(tensor: Any, orders: Any) -> tuple[Array, list[Poset], Table]:
+def read_tensor(tensor: Any, orders: Any) -> tuple[Array, list[Poset], Data]:
     """The cells in float64, and a poset per mode that carries the caller's labels."""
-    table = read_table(tensor)
-    if isinstance(table.cells, SparseCells):
-        raise TypeError("tensor must be dense and complete here, but is sparse")
-    values = np.array(to_numpy(table.cells.values), dtype=np.float64, order="C")
-    if table.cells.hidden is not None:
-        values[table.cells.hidden] = np.nan
+    data = read_data(tensor)
+    if math.prod(data.cells.shape) > _MOST_SPARSE_CELLS and isinstance(data.cells, SparseCells):
+        raise TypeError(f"tensor is sparse, with {math.prod(data.cells.shape):.3g} cells, but must be dense here")
+    cells = data.cells.by_slabs() if isinstance(data.cells, SparseCells) else data.cells
+    assert isinstance(cells, DenseCells)
+    if cells.weights is not None:
+        raise ValueError("tensor has weights, which have no meaning here; pass its values alone")
+    values = np.array(to_numpy(cells.values[cells.whole]), dtype=np.float64, order="C")
+    if cells.hidden is not None:
+        values[cells.hidden] = np.nan
     if not np.isfinite(values).all():
         cell = np.argwhere(~np.isfinite(values))[0].tolist()
         raise ValueError(
-            f"tensor must be finite and complete, but its cell {name_cell(table.axes, cell)} is {values[*cell]}"
+            f"tensor must be finite and complete, but its cell {name_cell(data.axes, cell)} is {values[*cell]}"
         )
-    return values, read_posets(orders, values.shape, table.axes), table
+    return values, read_posets(orders, values.shape, data.axes), data
 
 
-def read_tolerance(tol: float | None, table: Table) -> float:
+def read_tolerance(tol: float | None, data: Data) -> float:
     """The default forgives the rounding of the tensor's own dtype."""
-    default = 1e-6 if table.dtype == torch.float32 else 1e-10
+    default = 1e-6 if data.dtype == torch.float32 else 1e-10
     return default if tol is None else checks.nonnegative("tol", tol)
 
 
-def like(values: Array, tensor: Any, table: Table) -> Any:
+def like(values: Array, tensor: Any, data: Data) -> Any:
     """`values` in the container and precision that the caller's tensor came in."""
-    result = torch.from_numpy(np.ascontiguousarray(values)).to(table.dtype)
+    result = torch.from_numpy(np.ascontiguousarray(values)).to(data.dtype)
     if labelled.is_labelled(tensor):
-        return labelled.relabel(result.numpy(), table.axes, tensor)
-    return result.numpy() if table.device is None else result.to(table.device)
+        return labelled.relabel(result.numpy(), data.axes, tensor)
+    return result.numpy() if data.device is None else result.to(data.device)
 
 
 def along(matrices: Sequence[Any], tensor: Array) -> Array:

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linprog
 
+from .._api.project import project
 from .._base.types import Array
 from .._orders.poset import Poset
-from .._projection import project
-from ._common import CP, LIMIT, along, check_limit, read_tensor, read_tolerance, unfold
+from ._common import CP, LIMIT, Deadline, along, check_limit, read_tensor, read_tolerance, unfold
 from ._cones import differences, extreme_rays
 from ._facets import entangled_modes, integer_facet, product_rays
 from ._mobius import transform
@@ -85,8 +85,8 @@ def is_monotone(tensor: Any, orders: Any, *, tol: float | None = None) -> bool:
 
     `tol` is as in `has_finite_rank`.
     """
-    values, posets, table = read_tensor(tensor, orders)
-    slack = read_tolerance(tol, table) * abs(values).max()
+    values, posets, data = read_tensor(tensor, orders)
+    slack = read_tolerance(tol, data) * abs(values).max()
     return all((differences(poset) @ unfold(values, mode)).min() >= -slack for mode, poset in enumerate(posets))
 
 
@@ -96,8 +96,8 @@ def has_finite_rank(tensor: Any, orders: Any, *, tol: float | None = None, limit
     An inequality may fail by `tol` times the largest cell. The default is 1e-10, or 1e-6 for float32. If at most
     one order has a collider, time is linear in the cells and facets; otherwise rays are enumerated.
     """
-    values, posets, table = read_tensor(tensor, orders)
-    return existence(values, posets, read_tolerance(tol, table), limit)
+    values, posets, data = read_tensor(tensor, orders)
+    return existence(values, posets, read_tolerance(tol, data), limit)
 
 
 def existence(values: Array, posets: list[Poset], tol: float, limit: int) -> Existence:
@@ -130,8 +130,9 @@ def existence(values: Array, posets: list[Poset], tol: float, limit: int) -> Exi
     easy = [mode for mode in range(len(posets)) if mode not in hard]
     slices = along([rows[mode] if mode in easy else None for mode in range(len(posets))], values).transpose(easy + hard)
     rays, found = [extreme_rays(posets[mode], limit=limit) for mode in hard], []
+    deadline = Deadline(limit)
     for index in np.ndindex(slices.shape[: len(easy)]):
-        weights = coefficients(slices[index], rays, limit)
+        weights = coefficients(slices[index], rays, limit, deadline)
         excess = along([each.T for each in rays], weights) - slices[index]
         if abs(excess).max() > max(slack, 1e-11 * abs(slices[index]).max()):
             normal = _separating(slices[index], excess, product_rays([posets[mode] for mode in hard], limit))

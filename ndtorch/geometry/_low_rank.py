@@ -1,20 +1,22 @@
 """Ranks one and two, without a search."""
 
 import dataclasses
-import functools
 import warnings
 from typing import Any
 
 import numpy as np
 
+from .._api.factorization import Factorization
+from .._api.project import project
 from .._base import checks
 from .._base.types import Array
-from .._factorization import Factorization
-from .._factorize import factorize
-from .._inputs.table import Table
+from .._engine.solve import solve
+from .._inputs.arguments import Arguments
+from .._inputs.data import Data
+from .._inputs.request import read_request
+from .._operands.cp import cp_to_tensor
 from .._operands.losses import read_loss
 from .._orders.poset import Poset
-from .._projection import project
 from ._common import CP, LIMIT, along, read_tensor, read_tolerance, unfold
 from ._cones import differences
 from ._existence import existence
@@ -22,10 +24,12 @@ from ._existence import existence
 _ROUNDS = 10_000
 
 
-def _measured(table: Table, posets: list[Poset], cp: CP, loss: Any = "gaussian") -> Factorization:
+def _measured(data: Data, posets: list[Poset], cp: CP, loss: Any = "gaussian") -> Factorization:
     """A solution as a `Factorization`: exactly feasible, normalised, labelled and with its loss."""
-    fit = factorize(table, len(cp[0]), posets, loss=loss, init=cp, restarts=1, max_iter=0, tol=0, seed=0)
-    return Factorization(dataclasses.replace(fit._fits, converged=np.ones(1, bool)))
+    arguments = Arguments(loss=loss, init=cp, restarts=1, max_iter=0, tol=0, seed=0)
+    restarts = solve(read_request(data, len(cp[0]), posets, arguments)).restarts
+    direct = dataclasses.replace(restarts.description, solver=None)
+    return Factorization(dataclasses.replace(restarts, description=direct, converged=np.ones(1, bool)))
 
 
 def rank_one(tensor: Any, orders: Any = None, *, loss: Any = "gaussian") -> Factorization:
@@ -37,12 +41,12 @@ def rank_one(tensor: Any, orders: Any = None, *, loss: Any = "gaussian") -> Fact
     "gaussian" needs the paper's condition, that every fibre is in its order cone. For a matrix it is the leading
     singular pair, and optimal. Beyond matrices it is the power method's fixed point, proved only to be stationary.
     """
-    values, posets, table = read_tensor(tensor, orders)
+    values, posets, data = read_tensor(tensor, orders)
     beta, modes = read_loss(loss).beta, range(values.ndim)
     if beta not in (0, 1, 2):
         raise ValueError(f"loss must be gaussian, poisson, multinomial or exponential, but got {loss!r}; use factorize")
-    vectors = [np.ones(size) for size in values.shape]
-    _measured(table, posets, (np.ones(1), [vector[:, None] for vector in vectors]), loss)  # checks the domain
+    vectors: list[Array] = [np.ones(size) for size in values.shape]
+    _measured(data, posets, (np.ones(1), [vector[:, None] for vector in vectors]), loss)  # checks the domain
     peak = abs(values).max() or 1.0
     values /= peak
 
@@ -51,7 +55,7 @@ def rank_one(tensor: Any, orders: Any = None, *, loss: Any = "gaussian") -> Fact
 
     if beta == 2:
         for mode, poset in enumerate(posets):
-            if (differences(poset) @ unfold(values, mode)).min() < -read_tolerance(None, table):
+            if (differences(poset) @ unfold(values, mode)).min() < -read_tolerance(None, data):
                 raise ValueError(
                     f"the direct Gaussian solution needs nonnegative, monotone data, but a fibre along mode {mode} "
                     "is not; use factorize(tensor, 1, orders)"
@@ -67,9 +71,9 @@ def rank_one(tensor: Any, orders: Any = None, *, loss: Any = "gaussian") -> Fact
             break
     else:
         warnings.warn(f"the fixed point was not reached in {_ROUNDS} rounds", checks.ConvergenceWarning, stacklevel=2)
-    model = functools.reduce(np.multiply.outer, vectors)
+    model = cp_to_tensor(np.ones(1), [vector[:, None] for vector in vectors])
     weight = (values * model ** (beta - 1)).sum() / ((model**beta).sum() or 1.0)
-    return _measured(table, posets, (np.array([weight * peak]), [vector[:, None] for vector in vectors]), loss)
+    return _measured(data, posets, (np.array([weight * peak]), [vector[:, None] for vector in vectors]), loss)
 
 
 def _leading_vector(matrix: Array) -> Array:
@@ -84,10 +88,10 @@ def rank_two(matrix: Any, orders: Any = None, volume: str = "min", *, tol: float
     ("max") as they can be. `tol` is as in `has_finite_rank`.
     """
     checks.choice("volume", volume, ("min", "max"))
-    values, posets, table = read_tensor(matrix, orders)
+    values, posets, data = read_tensor(matrix, orders)
     if values.ndim != 2:
         raise ValueError(f"matrix must have 2 modes, but has shape {values.shape}")
-    return _measured(table, posets, split_rank_two(values, posets, volume, read_tolerance(tol, table)))
+    return _measured(data, posets, split_rank_two(values, posets, volume, read_tolerance(tol, data)))
 
 
 def split_rank_two(values: Array, posets: list[Poset], volume: str, tol: float) -> CP:

@@ -8,9 +8,10 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve_triangular
 
+from .._api.factorization import Factorization
 from .._base.types import Array
-from .._factorization import Factorization
-from .._inputs.table import read_table
+from .._inputs.data import read_data
+from .._inputs.factors import axes_of_factors
 from .._orders.plan import plan_of
 from .._orders.poset import Poset
 from ._common import LIMIT, check_limit, like, read_posets, read_tensor, unfold
@@ -40,11 +41,11 @@ def transform(poset: Poset, columns: Array, inverse: bool, limit: int = LIMIT) -
 
 
 def _along_modes(tensor: Any, orders: Any, inverse: bool, limit: int) -> Any:
-    values, posets, table = read_tensor(tensor, orders)
+    values, posets, data = read_tensor(tensor, orders)
     for mode, poset in enumerate(posets):
         moved = transform(poset, unfold(values, mode), inverse, limit)
         values = np.moveaxis(moved.reshape(np.moveaxis(values, mode, 0).shape), 0, mode)
-    return like(values, tensor, table)
+    return like(values, tensor, data)
 
 
 def mobius(tensor: Any, orders: Any, *, limit: int = LIMIT) -> Any:
@@ -60,14 +61,14 @@ def mobius_inverse(tensor: Any, orders: Any, *, limit: int = LIMIT) -> Any:
 def _reduce(cp: Any, orders: Any, check: Callable[[Poset, Array], str | None], inverse: bool) -> tuple[Any, list[Any]]:
     weights, factors = cp
     shape = [len(factor) for factor in factors]
-    converted = []
-    for mode, (poset, factor) in enumerate(zip(read_posets(orders, shape), factors, strict=True)):
+    converted, axes = [], None if orders is getattr(cp, "orders", None) else axes_of_factors(cp)
+    for mode, (poset, factor) in enumerate(zip(read_posets(orders, shape, axes, lenient=True), factors, strict=True)):
         if not poset.is_simplicial:
             raise ValueError(f"the reduction needs simplicial orders, but that of mode {mode} has a collider")
         columns = read_tensor(factor, None)[0]
         if problem := check(poset, columns.reshape(len(poset), -1)):
             raise ValueError(f"factor {mode} is outside its cone: {problem}")
-        converted.append(like(transform(poset, columns, inverse), factor, read_table(factor)))
+        converted.append(like(transform(poset, columns, inverse), factor, read_data(factor)))
     return weights, converted
 
 

@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._api.factorization import Factorization
+from .._api.fitting import run_request
 from .._base.arrays import to_numpy
 from .._base.types import Array
-from .._factorization import Factorization
-from .._factorize import factorize_quietly
+from .._inputs.arguments import Arguments
+from .._inputs.factors import axes_of_factors
+from .._inputs.request import read_request
 from .._operands.cp import cp_to_tensor
 from .._orders.poset import Poset
-from ._common import CP, LIMIT, along, check_limit, read_posets, read_tensor, read_tolerance, unfold
+from ._common import CP, LIMIT, Deadline, along, check_limit, read_posets, read_tensor, read_tolerance, unfold
 from ._cones import differences, extreme_rays
 from ._existence import existence
 from ._low_rank import split_rank_two
@@ -42,11 +45,13 @@ def rank_bounds(
     """Bound the ND rank from below by linear algebra and zero patterns, and from above by a factorization.
 
     Shorter factorizations are sought with `restarts` starts, and count if their relative error is at most
-    10 * `tol`. A search that fails proves nothing. `tol` is as in `has_finite_rank`.
+    10 * `tol`. A search that fails, or runs out of the time that `limit` allows, proves nothing.
+    `tol` is as in `has_finite_rank`.
     """
-    values, posets, table = read_tensor(tensor, orders)
-    tol, peak = read_tolerance(tol, table), abs(values).max() or 1.0
+    values, posets, data = read_tensor(tensor, orders)
+    tol, peak = read_tolerance(tol, data), abs(values).max() or 1.0
     values /= peak
+    deadline = Deadline(limit)
     witness = existence(values, posets, tol, limit).decomposition
     if witness is None:
         return RankBounds(math.inf, math.inf, None, math.nan)
@@ -58,8 +63,10 @@ def rank_bounds(
     if values.ndim == 2 and lower == 2 == np.linalg.matrix_rank(values, rtol=max(tol, 1e-14)):
         witness = split_rank_two(values, posets, "min", max(tol, 1e-14))
     failed, rank = lower - 1, lower
-    while failed < rank < len(witness[0]):
-        fit = factorize_quietly(values, rank, posets, restarts=restarts, seed=seed, tol=1e-14, max_iter=2000)
+    search = Arguments(solver="hals", restarts=restarts, seed=seed, tol=1e-14, max_iter=2000, progress=False)
+    search = search.updated({"callback": lambda _: deadline.has_passed()})
+    while failed < rank < len(witness[0]) and not deadline.has_passed():
+        fit = run_request(read_request(values, rank, posets, search), Factorization, warn_of_convergence=False)
         if error((fit.weights, fit.factors)) <= 10 * tol:
             witness = fit.weights, fit.factors
         else:
@@ -91,11 +98,12 @@ def tri_factorization(
     `matrix` may be a `Factorization`, and then H has a nonnegative rank of at most its rank.
     """
     if isinstance(matrix, Factorization):
-        posets = read_posets(matrix.orders if orders is None else orders, matrix.shape)
+        axes = None if orders is None else axes_of_factors(matrix)
+        posets = read_posets(matrix.orders if orders is None else orders, matrix.shape, axes, lenient=True)
         cp = to_numpy(matrix.weights), [to_numpy(factor).astype(np.float64) for factor in matrix.factors]
     else:
-        values, posets, table = read_tensor(matrix, orders)
-        answer = existence(values, posets, read_tolerance(tol, table), limit)
+        values, posets, data = read_tensor(matrix, orders)
+        answer = existence(values, posets, read_tolerance(tol, data), limit)
         if answer.decomposition is None:
             raise ValueError(f"matrix has no ND factorization, since {answer.certificate}; see nearest_finite_rank")
         cp = answer.decomposition
@@ -103,7 +111,16 @@ def tri_factorization(
         raise ValueError(f"matrix must have 2 modes, but has {len(posets)}")
     first, second = (extreme_rays(poset, limit=limit) for poset in posets)
     check_limit(limit, len(first), "rows of H", len(second))
-    core = np.zeros((len(first), len(second)))
+    core, deadline = np.zeros((len(first), len(second))), Deadline(limit)
     for weight, a, b in zip(cp[0], cp[1][0].T, cp[1][1].T, strict=True):
-        core += weight * np.outer(coefficients(a, [first], limit), coefficients(b, [second], limit))
+        core += weight * np.outer(
+            _on_rays(a, posets[0], first, limit, deadline), _on_rays(b, posets[1], second, limit, deadline)
+        )
     return first.T, core, second.T
+
+
+def _on_rays(column: Array, poset: Poset, rays: Array, limit: int, deadline: Deadline) -> Array:
+    if not poset.is_simplicial:
+        return coefficients(column, [rays], limit, deadline)
+    rises = differences(poset)
+    return (rises @ column).clip(0)[(rises @ rays.T).argmax(0)]  # each ray rises at one element alone

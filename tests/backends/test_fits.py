@@ -6,9 +6,7 @@ import torch
 
 import ndtorch as nd
 from ndtorch import Poset
-from ndtorch._backends import select_backend
 
-from .. import oracles
 from ..solvers.problems import N, assert_feasible, assert_same_fit
 
 MASK = np.random.default_rng(0).random(N.shape) < 0.8
@@ -40,20 +38,31 @@ def test_both_cpu_contractions_follow_the_portable_path(shape, route, monkeypatc
     np.testing.assert_allclose(ours.to_tensor(), theirs.to_tensor(), atol=1e-9)
 
 
-@pytest.mark.parametrize(("solver", "loss"), [("hals", 2), ("pg", 1), ("mu", 1)])
-def test_warm_dykstra_ends_at_the_exact_optimum(solver, loss):
-    data, orders = nd.datasets.load_mental_health().tensor, [Poset.umbrella(5, 2), Poset.umbrella(7, 5), None]
-    options = {"solver": solver, "loss": loss, "restarts": 4, "seed": 0}
-    fit = nd.factorize(data, 2, orders, backend="torch", **options)
+@pytest.mark.parametrize(("solver", "loss"), [("gn", 2), ("hals", 2), ("pg", 1), ("mu", 1)])
+def test_a_general_poset_ends_at_the_cpus_loss_though_the_data_go_against_it(solver, loss):
+    data = nd.datasets.load_mental_health().tensor[:, ::-1]
+    orders, options = [Poset.umbrella(5, 2), Poset.umbrella(7, 5), None], {"solver": solver, "loss": loss, "seed": 0}
+    fit, expected = (nd.factorize(data, 2, orders, backend=name, restarts=4, **options) for name in ("torch", "numba"))
     assert_feasible(fit, orders)
-    assert fit.loss == pytest.approx(nd.factorize(data, 2, orders, **options).loss, rel=1e-5)
+    assert fit.loss == pytest.approx(expected.loss, rel=1e-7)
 
 
-@pytest.mark.parametrize("backend", ["triton"], indirect=True)
-def test_dykstra_in_triton_follows_the_portable_path(backend, device, brief):
+@portable
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"orders": {0: Poset.umbrella(4, 2)}},
+        {"signed": [0, 1], "l2": 0.1},
+        {"known": {1: N[0, :, :1]}},
+        {"solver": "gn"},
+    ],
+    ids=["poset", "signed", "known", "gn"],
+)
+def test_other_cones_and_solvers_follow_the_cpus_path(backend, device, brief, options):
     brief(sweeps=2)
-    orders, options = {0: Poset.umbrella(4, 2)}, {"restarts": 2, "max_iter": 2, "tol": 0, "seed": 0, "device": device}
-    assert_same_fit(*(nd.factorize(N, 2, orders, backend=name, **options) for name in (backend, "torch")))
+    options = {"orders": {1: "increasing"} if "signed" in options else None, "restarts": 2, "max_iter": 2} | options
+    fit = nd.factorize(N - 3 * ("signed" in options), 2, backend=backend, device=device, tol=0, seed=0, **options)
+    assert_same_fit(fit, nd.factorize(N - 3 * ("signed" in options), 2, tol=0, seed=0, **options), 1e-6)
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
@@ -62,25 +71,6 @@ def test_modes_longer_than_a_block(backend, device):
     options = {"restarts": 1, "max_iter": 1, "tol": 0, "seed": 0}
     fit = nd.factorize(data, 2, {1: "increasing"}, backend=backend, device=device, **options)
     assert_same_fit(fit, nd.factorize(data, 2, {1: "increasing"}, **options))
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("beta", [-1.0, 0.0, 1e-9, 0.5, 1.0, 1 + 1e-9, 1.5, 2.0, 3.0])
-def test_divergences_and_their_slopes(backend, device, beta, dtype):
-    generator = torch.Generator().manual_seed(0)
-    data, weights, *model = torch.rand(4, 5000, generator=generator, dtype=dtype).exp() ** 3 / 5
-    data[::7], weights[::5], model = 0 if beta > 0.1 else 1, 0, torch.stack(model)
-    point = model.double().clone().requires_grad_()
-    expected = (weights * oracles.divergence(round(beta, 3), data.double(), point)).sum(1)
-    engine, rtol = select_backend(backend, torch.device(device)), 1e-8 if dtype == torch.float64 else 1e-5
-
-    def given():
-        return beta, data.to(device), weights.to(device), model.to(device, copy=True)
-
-    np.testing.assert_allclose(engine.divergence(*given()).cpu(), expected.detach(), rtol)
-    (slope,), (numerator, denominator) = torch.autograd.grad(expected.sum(), point), engine.cell_terms(*given(), True)
-    np.testing.assert_allclose(engine.cell_terms(*given(), False)[0].cpu(), slope, 10 * rtol, 10 * rtol)
-    np.testing.assert_allclose((denominator - numerator).cpu(), slope, 10 * rtol, 100 * rtol)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

@@ -1,44 +1,147 @@
-"""What the interpreter cannot show: that the kernels compile, and what happens if they do not."""
+"""What the interpreter cannot show: the compiled kernels, and what happens when one fails."""
 
+import os
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
 import ndtorch as nd
-from ndtorch import _projection, _setup
+from ndtorch import _projection
+from ndtorch._backends import host_backend
+from ndtorch._inputs import options
+from ndtorch._operands.losses import POISSON
 
 from ..processes import ROOT, python
 from ..solvers.problems import RISING, N, assert_same_fit
+from .kernel_cases import CASES, chains
+
+SOURCE = "".join(path.read_text() for path in (ROOT / "ndtorch/_backends/gpu").glob("*.py"))
+KERNELS = set(re.findall(r"def (\w+_kernel)\(", SOURCE))
+BARRIER = "tl.debug_barrier()"
+MANY_ROWS, SWEEP = "chains float32 140 7 False", "sweep float32 increasing 11 False False"
 
 
-@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
+@pytest.fixture
+def simulator(triton, tmp_path_factory):
+    folder = os.environ.get("NDTORCH_PTXSIM")
+    if not folder or not Path(folder, "ptxsim.py").exists():
+        pytest.skip("needs the PTX interpreter: set NDTORCH_PTXSIM to the folder of ptxsim.py")
+    variables = {
+        "PYTHONPATH": f"{ROOT}{os.pathsep}{folder}",
+        "TRITON_CACHE_DIR": tmp_path_factory.getbasetemp() / "triton",
+    }
+    return lambda *task: python(
+        "-m", "tests.backends.simulated", *task, TRITON_INTERPRET=None, timeout=900, **variables
+    ).stdout.split()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", sorted(KERNELS))
+def test_the_compiled_kernels_are_right_in_bounds_and_free_of_races(simulator, kernel):
+    assert kernel in simulator("check_all", "chains" if kernel == "pava_kernel" else kernel.removesuffix("_kernel"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("file", "old", "new", "case", "fault"),
+    [
+        ("tree.py", f"{BARRIER}\n        run =", "run =", MANY_ROWS, "race"),
+        ("tree.py", f"wrote.\n    {BARRIER}", "wrote.", MANY_ROWS, "race"),
+        ("tree.py", "(mean != clamp) & (height > 0)", "(mean != clamp) & (height > 9)", MANY_ROWS, "mismatch"),
+        ("pava.py", "replay_clamps(tree, at, depth, real), real)", "at * 1.0, position < size)", MANY_ROWS, "bounds"),
+        ("pava.py", "tl.minimum(base + span, total)", "tl.minimum(base + span + 8, total)", MANY_ROWS, "race"),
+        ("sweep.py", "else fitted, row < size", "else fitted, row >= 0", SWEEP, "bounds"),
+        ("dykstra.py", f"{BARRIER}\n        source, target", "source, target", "dykstra float32", "race"),
+        ("contractions.py", "live = cell < stop", "live = cell <= stop", "listed float32 1.0 True True", "bounds"),
+        (
+            "contractions.py",
+            "(high < rank) & (low <= high)",
+            "low <= high",
+            "dense float32 1.0 False False",
+            "race bounds",
+        ),
+    ],
+    ids=lambda value: value if value.endswith(".py") else "",
+)
+def test_a_kernel_broken_on_purpose_is_caught(simulator, file, old, new, case, fault):
+    (found,) = simulator("check_broken", file, old, new, case)
+    assert found in fault.split()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", ["ramp", "sine", "steep"])
+def test_a_chains_depth_is_polylogarithmic(simulator, shape):
+    short, long = map(int, simulator("measure_depth", shape, 128, 4096))
+    assert long / short < (12 / 7) ** 4  # a depth that grew with the length would give 32
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("target", ["sm_90", "gfx942"])
 def test_every_kernel_compiles_ahead_of_time(triton, target, tmp_path):
-    source = "".join(path.read_text() for path in (ROOT / "ndtorch/_backends/gpu").glob("*.py"))
-    kernels = set(re.findall(r"def (\w+_kernel)\(", source))
     result = python("-m", "tests.backends.compile_kernels", target, TRITON_INTERPRET=None, TRITON_CACHE_DIR=tmp_path)
-    assert len(kernels) == 4
-    assert set(result.stdout.splitlines()) == {f"{name} torch.float{bits}" for name in kernels for bits in (32, 64)}
+    assert len(KERNELS) == 5 and set(result.stdout.split()) == KERNELS
 
 
-def test_a_failed_launch_warns_once_and_falls_back(triton, monkeypatch):
-    from ndtorch._backends.gpu import backend, pava
+@pytest.mark.parametrize("backend", ["triton"], indirect=True)
+@pytest.mark.parametrize("weighted", [False, True])
+def test_bisection_alone_finds_every_pool(backend, triton, monkeypatch, weighted):
+    from ndtorch._backends.gpu import backend, tree
+
+    monkeypatch.setattr(tree, "NEWTON_STEPS", triton.language.constexpr(0))
+    engines = backend.TritonBackend(host_backend, fall_back=False), host_backend()
+    if not torch.cuda.is_available():
+        torch.testing.assert_close(*(chains(torch.float64, 30, 13, weighted, engine) for engine in engines))
+
+
+@pytest.fixture
+def automatic(triton, monkeypatch):
+    """What "auto" gives on a GPU."""
+    if torch.cuda.is_available():
+        pytest.skip("stands in for a GPU")
+    from ndtorch._backends.gpu import backend
+
+    engine = backend.TritonBackend(host_backend, fall_back=True)
+    for module in (_projection, options):
+        monkeypatch.setattr(module, "select_backend", lambda *_: engine)
+    return engine
+
+
+def assert_falls_back(engine, message):
+    settings = {"max_iter": 5, "tol": 0, "seed": 0, "loss": "poisson"}
+    with pytest.warns(RuntimeWarning, match=f"{message}.*using backend='torch'") as caught:
+        fit, projected = nd.factorize(N, 2, RISING, **settings), nd.project(N, "decreasing")
+    assert len(caught) == 1 and not engine.fuses(POISSON)
+    np.testing.assert_allclose(
+        projected, host_backend().chains(-torch.tensor(N).flatten(0, 1), None).neg().view(N.shape)
+    )
+    assert_same_fit(fit, nd.factorize(N, 2, RISING, **settings))
+
+
+def test_a_failed_launch_warns_once_and_falls_back(automatic, monkeypatch):
+    from ndtorch._backends.gpu import contractions
 
     def refuse(*_, **__):
         raise RuntimeError("no kernel image")
 
-    for kernel in (pava.pava_kernel, backend.sweep_kernel, backend.cells.divergence_kernel):
-        monkeypatch.setattr(kernel, "run", refuse)
-    options = {"max_iter": 5, "tol": 0, "seed": 0}
-    expected, projected = nd.factorize(N, 2, RISING, **options), nd.project(N, "decreasing")
-    with pytest.raises(RuntimeError, match="Triton failed to compile or launch pava_kernel: no kernel image"):
-        nd.project(torch.tensor(N, device="cuda" if torch.cuda.is_available() else "cpu"), backend="triton")
+    monkeypatch.setattr(contractions.dense_kernel, "run", refuse)
+    assert_falls_back(automatic, "Triton failed to compile or launch dense_kernel: no kernel image")
 
-    automatic = backend.TritonBackend(fall_back=True)  # what "auto" gives on a GPU
-    for module in (_projection, _setup):
-        monkeypatch.setattr(module, "select_backend", lambda *_: automatic)
-    with pytest.warns(RuntimeWarning, match="using backend='torch'") as caught:
-        assert_same_fit(nd.factorize(N, 2, RISING, **options), expected)
-        np.testing.assert_allclose(nd.project(N, "decreasing"), projected)
-    assert len(caught) == 1
+
+def test_a_wrong_kernel_is_found_at_its_first_use(automatic, monkeypatch):
+    from ndtorch._backends.gpu import launches
+
+    automatic.checks_kernels = True
+    monkeypatch.setattr(launches, "chains", lambda rows, weights: rows.cummax(-1).values)
+    assert_falls_back(automatic, "chains kernel gives a wrong result")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in CASES if "float32" in name])
+def test_right_kernels_pass_their_first_use(automatic, name):
+    automatic.checks_kernels = True
+    for found, expected in zip(CASES[name](automatic), CASES[name](host_backend()), strict=True):
+        torch.testing.assert_close(found.float(), expected.float(), rtol=1e-4, atol=1e-4)
+    assert automatic._checked and not automatic.failed

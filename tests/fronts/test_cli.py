@@ -7,8 +7,8 @@ import torch
 
 import ndtorch as nd
 from ndtorch._cli import main
-from ndtorch._cli.readers import read_poset, read_tensor
-from ndtorch._solvers import loop
+from ndtorch._engine import loop
+from ndtorch._inputs.text import read_poset
 
 from ..processes import python, torchrun
 from ..solvers.problems import X, assert_same_fit
@@ -73,7 +73,7 @@ def test_text_as_people_save_it(tmp_path, encoding, newline):
     for name, text in (("data.tns", TNS), ("poset.json", JSON)):
         untidy = "# café\n\n" + text.replace(" ", " \t").replace("\n", " # remark\n\n", 2).rstrip()
         (tmp_path / name).write_text(untidy, encoding, newline=newline)
-    assert np.array_equal(read_tensor(tmp_path / "data.tns").to_dense(), X)
+    assert np.array_equal(nd.read_tensor(tmp_path / "data.tns").to_dense(), X)
     assert read_poset(tmp_path / "poset.json") == POSET
 
 

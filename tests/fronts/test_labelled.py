@@ -76,7 +76,8 @@ def test_a_labelled_mask_is_aligned():
     ("data", "orders", "error", "message"),
     [
         (ARRAY.to_series().iloc[[0, 1, 1]], None, ValueError, r"duplicate keys: \('0-39', 0, 'c'\)"),
-        (pandas.DataFrame(N[0], list("abcda")), None, ValueError, "duplicate keys: 'a'"),
+        (pandas.DataFrame(N[0], [1, 2, 3, 4, 1]), {0: "increasing"}, ValueError, "duplicate keys: 1"),
+        (pandas.DataFrame(N[0], [1, 2, 3, 4, np.nan]), {0: "increasing"}, ValueError, "missing labels"),
         (pandas.DataFrame({"x": [1, "n/a"]}, ["p", "q"]), None, TypeError, "'n/a' at 'q', 'x'"),
         (ARRAY, {"age": None}, ValueError, "mode 'age', but the modes are named 'band', 'dose', 'site'"),
         (ARRAY, {"site": nd.Poset.chain(list("abz"))}, ValueError, "lacks the labels 'c'"),

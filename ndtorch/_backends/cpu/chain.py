@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._base.types import Array
-from .runtime import at, helper
+from .compiler import at, helper
 
 
 @helper(fastmath={"contract"})

@@ -1,123 +1,145 @@
-"""Contractions that are not plain matrix products. `Backend` documents their arguments."""
+"""The contractions of `Backend` on numba kernels: lay out their arguments, and divide their work."""
+
+from collections.abc import Sequence
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ..._base.types import Array
-from .runtime import SUMS, at, kernel
+from ..interface import Block, Segments
+from ..portable import pairs
+from . import dense, listed
+from .fold import fold_width_first, fold_width_last
+from .matrices import padded, zeros
+from .threads import run
 
 
-@kernel(fastmath=SUMS)
-def fold_width_first(first: int, last: int, partial: Array, before: Array, after: Array, out: Array) -> None:
-    """`partial` is (columns, a, size, b), and a task is a column."""
-    _, outer, size, inner = partial.shape
-    sums = np.empty(size)
-    for column in range(at(first), at(last)):
-        for i in range(size):
-            sums[i] = 0.0
-        for a in range(outer):
-            if inner == 1:
-                scale, line = before[column, a] * after[column, 0], partial[column, a].ravel()
-                for i in range(size):
-                    sums[i] += scale * line[i]
-                continue
-            for i in range(size):
-                dot = 0.0
-                for b in range(inner):
-                    dot += partial[column, a, i, b] * after[column, b]
-                sums[i] += before[column, a] * dot
-        for i in range(size):
-            out[column, i] = sums[i]
+def array_of(tensor: Tensor) -> Array:
+    return tensor.contiguous().numpy()
 
 
-@kernel(fastmath=SUMS)
-def fold_width_last(first: int, last: int, partial: Array, before: Array, after: Array, out: Array) -> None:
-    """`partial` is (groups, a, size, b, width), with `before` and `after` transposed to match.
+def optional(tensor: Tensor | None, like: Array) -> Array:
+    """An empty array stands for None, so that a kernel is compiled once for both."""
+    return np.empty((0,) * like.ndim, like.dtype) if tensor is None else array_of(tensor)
 
-    A task is one of a group's `size` rows. Rows go in batches, so that memory is read in long runs.
+
+def fold(partial: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    groups, width, length = partial.shape
+    outer, inner = before.shape[-1], after.shape[-1]
+    size, cost = length // (outer * inner), 0.5 * partial.numel()
+    values = partial.numpy()
+    out = np.empty((groups, width, size), values.dtype)
+    if values.flags.c_contiguous:
+        columns = groups * width
+        sides = (array_of(before).reshape(columns, outer), array_of(after).reshape(columns, inner))
+        values = values.reshape(columns, outer, size, inner)
+        run(fold_width_first, columns, cost, values, *sides, out.reshape(columns, size))
+    else:
+        values, left, right = (np.ascontiguousarray(x.numpy().swapaxes(1, 2)) for x in (partial, before, after))
+        values = values.reshape(groups, outer, size, inner, width)
+        run(fold_width_last, groups * size, cost, values, left, right, out)
+    return torch.from_numpy(out)
+
+
+def _pieces(tasks: int, size: int, per_thread: int) -> int:
+    """Into how many ranges to cut `size` output rows, so that `tasks` times as many keep the threads busy.
+
+    A row is summed in one sequence however they are cut, so results do not depend on the threads.
     """
-    _, outer, size, inner, width = partial.shape
-    sums = np.empty((16, width))
-    while first < last:
-        group, start = at(first // size), first % size
-        count = min(16, size - start, last - first)
-        for i in range(count):
-            for w in range(width):
-                sums[i, w] = 0.0
-        for a in range(outer):
-            for i in range(count):
-                row = at(start + i)
-                for b in range(inner):
-                    for w in range(width):
-                        sums[i, w] += partial[group, a, row, b, w] * before[group, a, w] * after[group, b, w]
-        for w in range(width):
-            for i in range(count):
-                out[group, w, start + i] = sums[i, w]
-        first += count
+    threads = torch.get_num_threads()
+    return 1 if threads == 1 else min(size, -(-per_thread * threads // tasks))
 
 
-@kernel(fastmath=SUMS)
-def sparse_model(first: int, last: int, rows: Array, indices: Array, out: Array) -> None:
-    """A task is a cell."""
-    restarts, _, rank = rows.shape
-    product = np.empty(rank)
-    for restart in range(restarts):
-        for cell in range(at(first), at(last)):
-            row = at(indices[0, cell])
-            for r in range(rank):
-                product[r] = rows[restart, row, r]
-            for mode in range(1, len(indices)):
-                row = at(indices[mode, cell])
-                for r in range(rank):
-                    product[r] *= rows[restart, row, r]
-            total = 0.0
-            for r in range(rank):
-                total += product[r]
-            out[restart, cell] = total
+def _cost_of_terms(beta: float, rank: int) -> float:
+    return (1 if beta in (0, 1, 2) else 4) + 0.04 * rank * rank
 
 
-@kernel(fastmath=SUMS)
-def sparse_contract(
-    first: int,
-    last: int,
-    rows: Array,
-    indices: Array,
-    values: Array,
-    mode: int,
-    offset: int,
-    lanes: int,
-    paired: bool,
-    out: Array,
-) -> None:
-    """A task is one restart's lane of output rows, so no two tasks write the same row.
+def _dense_block(block: Block, factors: Sequence[Tensor]) -> dense.Block:
+    values = array_of(block.values).reshape(-1, block.values.shape[-1])
+    weights = optional(block.weights, values).reshape(-1, values.shape[-1])
+    own, outer, inner = (np.ascontiguousarray(factor.numpy(), np.float64) for factor in factors)
+    threads = torch.get_num_threads()
+    pieces = _pieces(len(own), own.shape[2], 1 if len(own) % threads == 0 else 2)
+    return dense.Block(values, weights, block.scale, own, outer, inner, pieces)
 
-    `lanes` is a power of two, and rows are dealt to lanes in runs of eight. Each row sums its cells in their
-    stored sequence, whatever the number of threads.
-    """
-    rank = rows.shape[2]
-    product = np.empty(rank)
-    for task in range(first, last):
-        restart, lane = at(task // lanes), task % lanes
-        source = restart if len(values) > 1 else at(0)
-        for cell in range(indices.shape[1]):
-            target = indices[mode, cell] - offset
-            if (target >> 3) & (lanes - 1) != lane:
-                continue
-            for r in range(rank):
-                product[r] = 1.0
-            for other in range(len(indices)):
-                if other != mode:
-                    row = at(indices[other, cell])
-                    for r in range(rank):
-                        product[r] *= rows[restart, row, r]
-            value, row = values[source, cell], at(target)
-            if not paired:
-                for r in range(rank):
-                    out[restart, row, r] += value * product[r]
-                continue
-            pair = rank
-            for r in range(rank):
-                scaled = value * product[r]
-                out[restart, row, r] += scaled * product[r]
-                for s in range(r):
-                    out[restart, row, at(pair + s)] += scaled * product[s]
-                pair += r
+
+def dense_loss(beta: float, block: Block, factors: Sequence[Tensor]) -> Tensor:
+    restarts, _, size = factors[0].shape
+    cells, out = _dense_block(block, factors), np.zeros((restarts, size))
+    cost = restarts * cells.values.size * (1 if beta == 2 else 4)
+    run(dense.sum_divergence, restarts * cells.pieces, cost, cells, beta, out)
+    return torch.from_numpy(out.sum(1))
+
+
+def dense_terms(beta: float, block: Block, factors: Sequence[Tensor], majorant: bool) -> tuple[Tensor, Tensor]:
+    restarts, rank, size = factors[0].shape
+    split, width = padded(rank), rank if majorant else pairs.count(rank)
+    cells, out = _dense_block(block, factors), zeros(restarts, size, split + padded(width))
+    cost = restarts * cells.values.size * _cost_of_terms(beta, rank)
+    run(dense.contract_terms, restarts * cells.pieces, cost, cells, beta, majorant, out)
+    columns, dtype = out.swapaxes(1, 2), factors[0].numpy().dtype
+    first = np.ascontiguousarray(columns[:, :rank], dtype)
+    second = np.ascontiguousarray(columns[:, split : split + width], dtype)
+    return torch.from_numpy(first), torch.from_numpy(second)
+
+
+def _listed_cells(cells: Segments, tables: int) -> tuple[listed.Cells, int]:
+    """And how many tasks they make."""
+    starts, values = cells.starts.numpy(), array_of(cells.values)
+    pieces = _pieces(tables, len(starts) - 1, 8)
+    cuts = np.searchsorted(starts, np.arange(pieces + 1) * len(values) // pieces)
+    cuts[-1] = len(starts) - 1
+    weights = optional(cells.weights, values)
+    return listed.Cells(starts, array_of(cells.others), values, weights, cells.zeros, cuts), tables * pieces
+
+
+def _table(factors: Sequence[Array], tables: int, columns: int) -> Array:
+    """(tables, rows, columns) from (tables, at most that many columns, size) arrays, whose rows follow one another."""
+    table = zeros(tables, sum(factor.shape[2] for factor in factors), columns)
+    start = 0
+    for factor in factors:
+        count, width, size = factor.shape
+        table[:count, start : start + size, :width] = factor.swapaxes(1, 2)
+        start += size
+    return table
+
+
+def listed_mttkrp(cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+    restarts, rank, size = factor.shape
+    columns = restarts * rank
+    panels = -(-columns // listed.PANEL)
+    tables = zeros(panels, sum(other.shape[2] for other in others), listed.PANEL)
+    start = 0
+    for other in others:
+        source = array_of(other).reshape(columns, -1)
+        run(listed.to_panels, panels, source.size, source, start, tables)
+        start += source.shape[1]
+    listing, tasks = _listed_cells(cells, panels)
+    out = factor.new_empty(factor.shape)
+    run(listed.mttkrp, tasks, 3 * panels * cells.others.numel(), listing, tables, out.numpy().reshape(columns, size))
+    return out
+
+
+def _rows(factor: Tensor, others: Sequence[Tensor]) -> listed.Rows:
+    restarts, rank, _ = factor.shape
+    tables = _table([other.numpy() for other in others], restarts, padded(rank))
+    return listed.Rows(tables, _table([factor.numpy()], restarts, padded(rank)), rank)
+
+
+def listed_loss(beta: float, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+    restarts, _, size = factor.shape
+    (listing, tasks), out = _listed_cells(cells, restarts), np.zeros((restarts, size))
+    run(listed.sum_divergence, tasks, 8 * restarts * len(cells.values), listing, _rows(factor, others), beta, out)
+    return torch.from_numpy(out.sum(1))
+
+
+def listed_terms(
+    beta: float, cells: Segments, factor: Tensor, others: Sequence[Tensor], majorant: bool
+) -> tuple[Tensor, Tensor]:
+    restarts, rank, size = factor.shape
+    listing, tasks = _listed_cells(cells, restarts)
+    out = factor.new_zeros((restarts, rank + (rank if majorant else pairs.count(rank)), size))
+    cost = restarts * len(cells.values) * (8 + _cost_of_terms(beta, rank))
+    run(listed.contract_terms, tasks, cost, listing, _rows(factor, others), beta, majorant, out.numpy())
+    return out[:, :rank], out[:, rank:]

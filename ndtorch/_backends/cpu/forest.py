@@ -1,7 +1,7 @@
 """Isotonic regression on a forest that points one way, in O(n log n), by pooling with skew heaps."""
 
 from ..._base.types import Array
-from .runtime import helper
+from .compiler import helper
 
 
 @helper()

@@ -12,7 +12,7 @@ every arc. Node v's arcs lead up from offsets[2v], and down from offsets[2v + 1]
 import numpy as np
 
 from ..._base.types import Array
-from .runtime import at, helper
+from .compiler import at, helper
 
 # Rows of the integer scratch, each of n + 1 entries.
 MEMBERS, GROUP, DISTANCE, QUEUE, CURSOR, PATH, STARTS, STOPS, ROOT, STALE = range(10)
@@ -227,7 +227,7 @@ def pool_graph(
             if group[node] >= 0:
                 members[at(stale[head])] = node
                 stale[head] += 1
-        start = np.int64(0)  # not a literal, for which numba would compile `_solve_group` a second time
+        start = 0
         while start < slot:
             stop = stale[at(members[start])]
             _solve_group(start, stop, values, weights, edges, table, reals, work)

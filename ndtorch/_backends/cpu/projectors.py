@@ -7,22 +7,23 @@ A projector replaces `values` by their weighted isotonic regression. Values are 
 and both are float64. The caller clips at zero. `program` is the header below followed by `Plan.table`.
 """
 
-from functools import cache, lru_cache, partial
-from typing import Any
+from functools import cache, lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import carray, types
 from numba.extending import intrinsic
 
 from ..._base.types import Array
-from ..._orders.plan import Plan
-from ..collector import collector_paused
 from .chain import pool_chain, pool_unimodal
+from .compiler import SUMS, c_function, helper
 from .forest import pool_forest
+from .ideals import pool_ideals
 from .mincut import pool_graph
-from .runtime import cached
+
+if TYPE_CHECKING:  # it imports torch
+    from ..._orders.plan import Plan
 
 ADDRESS, SIZE, SIGN, EDGES, REALS, INTEGERS, LENGTH, HEADER = range(8)
 NONNEGATIVE, GUESS = 1, 2  # flags: the caller will clip; the ties of `guess` are likely blocks
@@ -64,27 +65,37 @@ def _graph(program: Any, values: Any, weights: Any, guess: Any, reals: Any, inte
     )
 
 
+def _ideals(program: Any, values: Any, weights: Any, guess: Any, reals: Any, integers: Any, flags: int) -> None:
+    size, sets = program[SIZE], program[REALS] // 2
+    table = carray(program, program[LENGTH])[HEADER:]
+    pool_ideals(carray(values, size), carray(weights, size), program[EDGES], table, carray(reals, (2, sets)))
+
+
+PROJECTORS = {"chain": _chain, "unimodal": _unimodal, "forest": _forest, "graph": _graph, "ideals": _ideals}
+
+
 @cache
-def _compiled(kind: str) -> Any:
-    source = {"chain": _chain, "unimodal": _unimodal, "forest": _forest, "graph": _graph}[kind]
-    with collector_paused():
-        return cached(partial(numba.cfunc, _SIGNATURE), source)
+def compiled(name: str) -> Any:
+    return c_function(_SIGNATURE, PROJECTORS[name])
 
 
 @lru_cache(maxsize=32)
-def program_of(plan: Plan) -> Array:
+def program_of(plan: "Plan") -> Array:
     """The header and table of a plan. An address of 0 stands for no order."""
     size, edges = plan.size, plan.edges.shape[1]
+    ideals = plan.ideals if plan.kind == "graph" else None
+    name, table = (plan.kind, plan.table) if ideals is None else ("ideals", np.append(plan.edges, ideals))
     reals, integers = {
         "free": (0, 0),
         "chain": (2 * size, size + 1),
         "unimodal": (6 * (size + 1), size + 1),
         "forest": (2 * size, 3 * size),
         "graph": (6 * size + edges, 10 * (size + 1)),
-    }[plan.kind]
-    address = 0 if plan.kind == "free" else _compiled(plan.kind).address
-    header = [address, size, plan.sign, edges, reals, integers, HEADER + len(plan.table)]
-    return np.concatenate([np.array(header, dtype=np.int64), plan.table])
+        "ideals": (2 * ((len(table) - 2 * edges) // 3), 0),
+    }[name]
+    address = 0 if name == "free" else compiled(name).address
+    header = [address, size, plan.sign, edges, reals, integers, HEADER + len(table)]
+    return np.concatenate([np.array(header, dtype=np.int64), table])
 
 
 @intrinsic
@@ -102,3 +113,37 @@ def call_projector(
         return context.get_dummy_value()
 
     return types.none(program, values, weights, guess, reals, integers, types.int64), generate
+
+
+class Cone(NamedTuple):
+    """`_orders.cone.Cone`, as kernels take it."""
+
+    program: Array
+    floor: float  # 0, or minus infinity for a signed mode
+    rays: Array  # (known columns, size)
+
+
+@helper(fastmath=SUMS)
+def onto_cone(
+    cone: Cone, column: int, values: Array, weights: Array, guess: Array, reals: Array, integers: Array
+) -> None:
+    """Project one column of a factor in place. One that is not finite gets a NaN, so its step is rejected."""
+    program = cone.program
+    if column < len(cone.rays):
+        along = length = 0.0
+        for i in range(len(values)):
+            along += weights[i] * cone.rays[column, i] * values[i]
+            length += weights[i] * cone.rays[column, i] ** 2
+        for i in range(len(values)):
+            values[i] = cone.rays[column, i] * (0.0 if along <= 0 else along / length)
+        return
+    if program[ADDRESS]:
+        magnitude = 0.0
+        for i in range(len(values)):
+            magnitude += abs(values[i]) + weights[i]
+        if not magnitude < 1e150:
+            values[0] = np.nan
+            return
+        call_projector(program, values, weights, guess, reals, integers, GUESS + NONNEGATIVE * (cone.floor == 0))
+    for i in range(len(values)):
+        values[i] = cone.floor if values[i] < cone.floor else values[i]

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..._base.types import Array
+from .compiler import kernel
 from .mincut import find_root
 from .projectors import ADDRESS, INTEGERS, NONNEGATIVE, REALS, call_projector
-from .runtime import kernel
 
 
 @kernel()

@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..._base.types import Array
-from .lanes import LANES, add, greater, lesser, load, load_column, spread, store, store_column, times
-from .runtime import kernel
+from .compiler import kernel
+from .vectors import LANES, at_least, at_most, load, load_column, splat, store, store_column
 
 LONGEST = 48  # the work is quadratic in the length
+FEWEST = 256  # rows for which this kernel is worth loading
 
 
 @kernel()
@@ -26,16 +27,16 @@ def project_short(first: int, last: int, rows: Array, sign: float, floor: float,
     for task in range(first, last):
         start = min(task * LANES, len(rows) - LANES)
         for i in range(size):
-            store(values, i, times(load_column(rows, start, i), spread(sign)))
-        total = highest = spread(-np.inf)
+            store(values, (i, 0), sign * load_column(rows, start, i))
+        total = highest = splat(-np.inf)
         for k in range(size):
-            total = peak = load(values, k)
-            highest = greater(total, highest)
+            total = peak = load(values, (k, 0))
+            highest = at_least(highest, total)
             for reach in range(1, k + 1):
-                total = add(total, load(values, k - reach))
-                peak = greater(times(total, spread(shares[reach])), peak)
-            store(peaks, k, lesser(peak, highest))
-        poison = times(total, spread(0.0))  # NaN for a row whose sum is not finite
+                total += load(values, (k - reach, 0))
+                peak = at_least(peak, total * shares[reach])
+            store(peaks, (k, 0), at_most(highest, peak))
+        poison = 0.0 * total  # NaN for a row whose sum is not finite
         for k in range(size - 1, -1, -1):
-            highest = lesser(load(peaks, k), highest)
-            store_column(out, start, k, add(greater(times(highest, spread(sign)), spread(floor)), poison))
+            highest = at_most(highest, load(peaks, (k, 0)))
+            store_column(out, start, k, at_least(sign * highest, floor) + poison)

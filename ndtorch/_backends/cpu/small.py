@@ -3,14 +3,16 @@
 import math
 import operator
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..._base.types import Array
-from ..base import Quadratic
-from .runtime import SUMS, at, helper, kernel, run
+from ..interface import Quadratic
+from .compiler import SUMS, at, helper, kernel
+from .threads import run
 
 _SPAN = 1024  # columns of the matrix at a time, so that what they meet stays in cache
 
@@ -69,29 +71,39 @@ def _contract(matrix: Array, product: Array, along_rows: bool, out: Array) -> No
                     v[j] += qa * w + qb * x + qc * y + qd * z
 
 
-@kernel(fastmath=SUMS)
+class _Unfolding(NamedTuple):
+    matrix: Array
+    unit: float
+    bounds: Array  # where each mode begins among the stacked factors
+
+
+class _Request(NamedTuple):
+    mode: int
+    low: int  # the mode lies among modes low to high - 1, which are one side of the unfolding
+    high: int
+    stale: bool  # whether the other side's factors have changed
+    along_rows: bool  # whether that side runs along the matrix's rows
+
+
+@kernel(fastmath=SUMS, _nrt=False)
 def quadratic(
     first: int,
     last: int,
-    matrix: Array,
-    unit: float,
+    data: _Unfolding,
+    request: _Request,
     stacked: Array,
-    bounds: Array,
-    mode: int,
-    low: int,
-    high: int,
-    stale: bool,
-    along_rows: bool,
     space: Array,
     gradient: Array,
     gram: Array,
 ) -> None:
-    """A task is two columns, counted across restarts. `stacked` is (restarts, rank, rows), with mode j at `bounds[j]`.
+    """A task is two columns, counted across restarts. `stacked` is (restarts, rank, rows of all modes).
 
-    `mode` lies among modes low to high - 1, which are one side of the unfolding. `space[0]` has a row per column:
-    the data contracted over the other side, computed anew if `stale`. `space[1]` is scratch of the same shape.
+    `space[0]` has a row per column: the data contracted over the other side. The rest of it is scratch.
     """
-    (restarts, rank, size), modes, sums = gradient.shape, len(bounds) - 1, np.empty(gradient.shape[2])
+    matrix, unit, bounds = data
+    mode, low, high, stale, along_rows = request
+    restarts, rank, size = gradient.shape
+    modes, sums = len(bounds) - 1, space[2, 2 * first]
     partial, product = space[0], space[1, 2 * first : 2 * last]
     if stale:
         for column in range(2 * first, 2 * last):
@@ -144,7 +156,7 @@ class SmallLeastSquares:
         self._transposed = unfolded.shape[1] < min(len(unfolded), 150)
         self._matrix = np.ascontiguousarray(unfolded.T if self._transposed else unfolded)
         self._unit, self._bounds, self._split = unit, np.cumsum([0, *values.shape]), split
-        self._space, self._left, self._others = np.empty((2, 0, 0)), False, list[Tensor]()
+        self._space, self._left, self._others = np.empty((3, 0, 0)), False, list[Tensor]()
 
     def __call__(self, factors: Sequence[Tensor], mode: int) -> Quadratic:
         arrays, split, left = [factor.numpy() for factor in factors], self._split, mode < self._split
@@ -152,12 +164,22 @@ class SmallLeastSquares:
         others, tasks = list(factors[split:] if left else factors[:split]), (restarts * rank + 1) // 2
         stale = left != self._left or not all(map(operator.is_, others, self._others))
         if self._space.shape[1] != 2 * tasks:
-            self._space, stale = np.empty((2, 2 * tasks, max(self._matrix.shape) + 3)), True
+            self._space, stale = np.empty((3, 2 * tasks, max(self._matrix.shape) + 3)), True
         self._left, self._others = left, others
         gradient, gram = np.empty(arrays[mode].shape, dtype), np.empty((restarts, rank, rank), dtype)
         stacked, side = np.ascontiguousarray(np.concatenate(arrays, 2)), (0, split) if left else (split, len(arrays))
-        cost = 0.3 * (stale * tasks * self._matrix.size + self._space.size / 2 + rank * stacked.size)
-        given = (self._matrix, self._unit, stacked, self._bounds, mode, *side, stale, left != self._transposed)
+        cost = 0.3 * (stale * tasks * self._matrix.size + self._space.size / 3 + rank * stacked.size)
+        request = _Request(mode, *side, stale, left != self._transposed)
         # Each share reads the whole matrix, so the cost is capped at that of one share per thread.
-        run(quadratic, tasks, min(cost, 1e6), *given, self._space, gradient, gram)
+        run(
+            quadratic,
+            tasks,
+            min(cost, 1e6),
+            _Unfolding(self._matrix, self._unit, self._bounds),
+            request,
+            stacked,
+            self._space,
+            gradient,
+            gram,
+        )
         return Quadratic(torch.from_numpy(gradient), torch.from_numpy(gram), False)

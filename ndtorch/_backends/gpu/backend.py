@@ -1,53 +1,38 @@
-"""`Backend` on Triton kernels: choose the grids, and fall back to torch if asked to."""
+"""`Backend` on Triton kernels. On a real device each is checked at its first use, and torch can take over."""
 
-import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
-from triton.runtime.jit import JITFunction
 
-from ..._orders.cover import Stage
+from ..._orders.cone import Cone
 from ..._orders.plan import Plan
-from ..base import Backend, Quadratic, least_weight
-from . import cells, pava
-from .sweep import sweep_kernel
+from ..interface import Block, CellLoss, Quadratic, Segments
+from ..portable.backend import Backend
+from ..portable.dykstra import Solution
+from . import launches, probes
+from .contractions import LOSS, MAJORANT, MTTKRP, TERMS
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 # A longer chain is projected by many programs, a column at a time, rather than by one program per restart.
 _LONGEST_FUSED_CHAIN = 1 << 16
-
-
-class _LaunchError(RuntimeError):
-    pass
-
-
-def interpreting() -> bool:
-    return not isinstance(sweep_kernel, JITFunction)
-
-
-def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
-    """Run a kernel on the current stream of its first argument's device."""
-    device = arguments[0].device
-    try:
-        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            kernel[(programs,)](*arguments, **constants)
-    except Exception as error:
-        raise _LaunchError(f"Triton failed to compile or launch {kernel.fn.__name__}: {error}") from error
+_LONGEST_FUSED_FIBRE = 1 << 14  # for Dykstra's method
 
 
 def _or_portable(method: Method) -> Method:
-    """A kernel writes its results last, so a failed launch leaves the inputs for the portable method."""
+    """No kernel writes to its inputs, so after a failure the portable method can start from them."""
 
     @functools.wraps(method)
     def guarded(self: "TritonBackend", *arguments: Any) -> Any:
         if not self.failed:
             try:
+                if self.checks_kernels:
+                    self.check_once(method, arguments)
                 return method(self, *arguments)
-            except _LaunchError as error:
+            except launches.LaunchError as error:
                 if not self.fall_back:
                     raise
                 self.failed = True
@@ -57,84 +42,81 @@ def _or_portable(method: Method) -> Method:
     return cast(Method, guarded)
 
 
-def _scratch(like: Tensor, total: int) -> tuple[Tensor, Tensor, int]:
-    return like.new_empty(4 * total), like.new_empty(total, dtype=torch.int32), total
-
-
-def _pava(rows: Tensor, weights: Tensor | None, out: Tensor, members: Tensor | None) -> None:
-    pieces, size = (1, rows.shape[1]) if members is None else members.shape
-    depth = (size - 1).bit_length()
-    total = len(rows) * pieces << depth
-    tensors = (rows, rows if weights is None else weights, out, rows if members is None else members)
-    scratch = _scratch(rows, total)
-
-    def stage(span: int, first: int, last: int, **phases: bool) -> None:
-        shape = (size, depth, span, first, last, pieces, rows.shape[1], out.stride(0))
-        kinds = {"WEIGHTED": weights is not None, "DYKSTRA": members is not None, "BLOCK": pava.BLOCK}
-        launch(pava.pava_kernel, -(-total >> span), *tensors, *scratch, *shape, **phases, **kinds)
-
-    step = pava.SPAN_DEPTH
-    stage(step, 0, min(depth, step), OPEN=True, FINISH=depth <= step)
-    if depth > step:  # long rows were split among programs: merge the parts, then finish in parallel
-        for first in range(step, depth, step):
-            stage(first + step, first, min(depth, first + step), OPEN=False, FINISH=False)
-        stage(step, 0, 0, OPEN=False, FINISH=True)
-
-
-def _cell_arguments(data: Tensor, weights: Tensor | None, model: Tensor) -> tuple[int, tuple[Tensor, ...]]:
-    tensors = tuple(each.contiguous() for each in (data, data if weights is None else weights, model))
-    return len(model) * -(-len(data) // cells.BLOCK), tensors
+def _halves(both: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+    return both[:, :rank], both[:, rank:]
 
 
 class TritonBackend(Backend):
     name = "triton"
 
-    def __init__(self, fall_back: bool) -> None:
+    def __init__(self, host: Callable[[], Backend], fall_back: bool) -> None:
+        super().__init__(host)
         self.fall_back, self.failed = fall_back, False
+        self.checks_kernels = not launches.interpreting()
+        self._checked: set[tuple[Any, ...]] = set()
+
+    def check_once(self, method: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        """Raise `LaunchError` if this variant of a kernel disagrees with the portable code on a tiny input."""
+        variant = probes.variant(method.__name__, arguments)
+        if variant in self._checked or getattr(arguments[0], "beta", 0) is None:
+            return
+        tiny = probes.probe(method.__name__, arguments)
+        results = method(self, *tiny), getattr(Backend(self._host), method.__name__)(*tiny)
+        ours, theirs = ([each] if isinstance(each, Tensor) else list(each) for each in results)
+        for found, expected in zip(ours, theirs, strict=True):
+            if not torch.allclose(found.double(), expected.double(), 1e-3, 1e-4 * (1 + float(expected.abs().max()))):
+                raise launches.LaunchError(f"Triton's {method.__name__} kernel gives a wrong result on {found.device}")
+        self._checked.add(variant)
+
+    def fuses(self, loss: CellLoss) -> bool:
+        return loss.beta is not None and not self.failed
 
     @_or_portable
     def chains(self, rows: Tensor, weights: Tensor | None) -> Tensor:
-        out = rows.new_empty(rows.shape)
-        _pava(rows.contiguous(), None if weights is None else weights.contiguous(), out, None)
-        return out
+        return launches.chains(rows, weights)
 
     @_or_portable
-    def dykstra_stage(self, stage: Stage, rows: Tensor, weights: Tensor, forces: Tensor) -> None:
-        if stage.star or not (rows.is_contiguous() and forces.stride(1) == 1):
-            super().dykstra_stage(stage, rows, weights, forces)
-        else:
-            _pava(rows, weights.contiguous(), forces, stage.members)
+    def dykstra(self, plan: Plan, rows: Tensor, weights: Tensor | None, rounds: int) -> Solution:
+        if plan.size > _LONGEST_FUSED_FIBRE:
+            return super().dykstra(plan, rows, weights, rounds)
+        return launches.solve_dykstra(plan, rows, weights, rounds)
 
     @_or_portable
-    def sweep(self, plan: Plan, factor: Tensor, start: Tensor, model: Quadratic, sweeps: int, duals: Tensor) -> Tensor:
-        restarts, rank, size = factor.shape
-        ordered = plan.kind != "free"
-        if ordered and (plan.kind != "chain" or size > _LONGEST_FUSED_CHAIN):
-            return super().sweep(plan, factor, start, model, sweeps, duals)
-        depth = ((size if ordered else pava.BLOCK) - 1).bit_length()
-        chunks = -(-size >> depth)
-        inputs = [each.contiguous() for each in (factor, model.gradient, model.curvature)]
-        solved = start.clone(memory_format=torch.contiguous_format)
-        scratch = _scratch(factor, restarts << depth if ordered else 1)
-        constants = {"SIGN": plan.sign * ordered, "PER_ROW": model.per_row, "LEAST": least_weight(factor.dtype)}
-        shape = (rank, size, depth, chunks, sweeps)
-        launch(sweep_kernel, restarts * chunks, *inputs, solved, *scratch, *shape, **constants, BLOCK=pava.BLOCK)
-        return solved
+    def sweep(self, cone: Cone, factor: Tensor, start: Tensor, model: Quadratic, sweeps: int) -> Tensor:
+        if cone.plan.kind == "chain" and cone.size > _LONGEST_FUSED_CHAIN:
+            return super().sweep(cone, factor, start, model, sweeps)
+        return launches.sweep(cone, factor, start, model, sweeps)
 
     @_or_portable
-    def divergence(self, beta: float, data: Tensor, weights: Tensor | None, model: Tensor) -> Tensor:
-        programs, tensors = _cell_arguments(data, weights, model)
-        sums = model.new_empty(programs, dtype=torch.float64)
-        constants = {"BETA": beta, "WEIGHTED": weights is not None, "BLOCK": cells.BLOCK}
-        launch(cells.divergence_kernel, programs, *tensors, sums, len(data), **constants)
-        return sums.view(len(model), -1).sum(1)
+    def dense_loss(self, loss: CellLoss, block: Block, factors: Sequence[Tensor]) -> Tensor:
+        if loss.beta is None:
+            return super().dense_loss(loss, block, factors)
+        return launches.dense(LOSS, loss.beta, block, factors).sum((1, 2))
 
     @_or_portable
-    def cell_terms(
-        self, beta: float, data: Tensor, weights: Tensor | None, model: Tensor, majorant: bool
+    def dense_terms(
+        self, loss: CellLoss, block: Block, factors: Sequence[Tensor], majorant: bool
     ) -> tuple[Tensor, Tensor]:
-        programs, tensors = _cell_arguments(data, weights, model)
-        first, second = model.new_empty((2, *model.shape))
-        constants = {"BETA": beta, "MAJORANT": majorant, "WEIGHTED": weights is not None, "BLOCK": cells.BLOCK}
-        launch(cells.terms_kernel, programs, *tensors, first, second, len(data), **constants)
-        return first, second
+        if loss.beta is None:
+            return super().dense_terms(loss, block, factors, majorant)
+        return _halves(launches.dense(MAJORANT if majorant else TERMS, loss.beta, block, factors), factors[0].shape[1])
+
+    @_or_portable
+    def listed_mttkrp(self, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+        return launches.listed(MTTKRP, 2.0, cells, factor, others)
+
+    @_or_portable
+    def listed_loss(self, loss: CellLoss, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+        if loss.beta is None:
+            return super().listed_loss(loss, cells, factor, others)
+        return launches.listed(LOSS, loss.beta, cells, factor, others).sum((1, 2))
+
+    @_or_portable
+    def listed_terms(
+        self, loss: CellLoss, cells: Segments, factor: Tensor, others: Sequence[Tensor], majorant: bool
+    ) -> tuple[Tensor, Tensor]:
+        if loss.beta is None:
+            return super().listed_terms(loss, cells, factor, others, majorant)
+        return _halves(
+            launches.listed(MAJORANT if majorant else TERMS, loss.beta, cells, factor, others), factor.shape[1]
+        )

@@ -1,29 +1,11 @@
-"""The beta-divergence terms of `portable.cells`, fused. No lane reads what another wrote.
-
-Data and weights are (cells,), the model is (restarts, cells), and a program takes one restart's chunk.
-"""
+"""The beta-divergence and its derivatives on vectors of cells. The formulas are those of `portable.cells`."""
 
 import triton
 import triton.language as tl
 
 from ..portable import cells as portable
 
-BLOCK = 1024
 SHARE_FLOOR, ZERO_FLOOR = tl.constexpr(portable.SHARE_FLOOR), tl.constexpr(portable.ZERO_FLOOR)
-
-
-@triton.jit
-def _load(
-    data: tl.tensor, weights: tl.tensor, model: tl.tensor, cells: tl.tensor, WEIGHTED: tl.constexpr, BLOCK: tl.constexpr
-) -> tuple[tl.tensor, ...]:
-    """A cell of zero weight reads as a perfect fit."""
-    program, chunks = tl.program_id(0).to(tl.int64), (cells + BLOCK - 1) // BLOCK
-    cell = program % chunks * BLOCK + tl.arange(0, BLOCK).to(tl.int64)
-    at, live = program // chunks * cells + cell, cell < cells
-    weight = live.to(model.dtype.element_ty)
-    if WEIGHTED:
-        weight = tl.load(weights + cell, live, 0.0)
-    return tl.load(data + cell, weight > 0, 1.0), tl.load(model + at, weight > 0, 1.0), weight, at, live
 
 
 @triton.jit
@@ -51,25 +33,18 @@ def _expm1_ratio(z: tl.tensor) -> tl.tensor:
     return series
 
 
-@triton.jit(do_not_specialize=["cells"])
-def divergence_kernel(
-    data: tl.tensor,
-    weights: tl.tensor,
-    model: tl.tensor,
-    sums: tl.tensor,
-    cells: tl.int64,
-    BETA: tl.constexpr,
-    WEIGHTED: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    x, m, weight, _, _ = _load(data, weights, model, cells, WEIGHTED, BLOCK)
+@triton.jit
+def divergence(x: tl.tensor, m: tl.tensor, BETA: tl.constexpr) -> tl.tensor:
     if BETA == 2:
         value = 0.5 * (x - m) * (x - m)
     else:
         beta = tl.full(x.shape, BETA, x.dtype)
         some_x, some_m = tl.where(x == 0, 1.0, x), tl.where(m == 0, 1.0, m)
-        ratio = some_x / some_m
-        log_ratio = tl.log(ratio)
+        # The ratio is rounded once and used twice, so that its error cancels as x nears m. It can overflow.
+        apart = (some_x * 1e-15 > some_m) | (some_m * 1e-15 > some_x)
+        ratio = tl.where(apart, some_m, some_x) / some_m
+        log_ratio = tl.log(tl.where(apart, some_x, ratio)) - tl.log(tl.where(apart, some_m, 1.0))
+        gap = tl.where(apart, some_x - some_m, some_m * (ratio - 1))
         POWER: tl.constexpr = BETA - 1 if BETA > 0.5 else BETA
         base, difference = _power(some_m, POWER), log_ratio
         if POWER != 0:
@@ -78,9 +53,9 @@ def divergence_kernel(
             series = base * log_ratio * _expm1_ratio(tl.where(near, power * log_ratio, 0.0))
             difference = tl.where(near, series, (_power(some_x, POWER) - base) / power)
         if BETA > 0.5:
-            value = (some_x * difference - base * some_m * (ratio - 1)) / beta
+            value = (some_x * difference - base * gap) / beta
         else:
-            value = (difference - base * (ratio - 1)) / (beta - 1)
+            value = (difference - base * (gap / some_m)) / (beta - 1)
         value = tl.where(value < 0, 0.0, value)
         if BETA > 1:
             value = tl.where(m == 0, _power(some_x, BETA) / tl.full(x.shape, BETA * (BETA - 1), x.dtype), value)
@@ -88,23 +63,12 @@ def divergence_kernel(
             value = tl.where(m == 0, float("inf"), value)
         if BETA > 0:
             value = tl.where(x == 0, tl.where(m == 0, 0.0, _power(some_m, BETA) / beta), value)
-    tl.store(sums + tl.program_id(0).to(tl.int64), tl.sum((weight * value).to(tl.float64), 0))
+    return value
 
 
-@triton.jit(do_not_specialize=["cells"])
-def terms_kernel(
-    data: tl.tensor,
-    weights: tl.tensor,
-    model: tl.tensor,
-    first: tl.tensor,
-    second: tl.tensor,
-    cells: tl.int64,
-    BETA: tl.constexpr,
-    MAJORANT: tl.constexpr,
-    WEIGHTED: tl.constexpr,
-    BLOCK: tl.constexpr,
-) -> None:
-    x, m, weight, at, live = _load(data, weights, model, cells, WEIGHTED, BLOCK)
+@triton.jit
+def terms(x: tl.tensor, m: tl.tensor, BETA: tl.constexpr, MAJORANT: tl.constexpr) -> tuple[tl.tensor, ...]:
+    """Slope and curvature, or the numerator and denominator of a multiplicative update."""
     bend = tl.full(x.shape, 1.0, x.dtype)
     if BETA != 2:
         floor = tl.where(x > 0, x * SHARE_FLOOR, tl.full(x.shape, ZERO_FLOOR, x.dtype))
@@ -112,10 +76,5 @@ def terms_kernel(
         bend = tl.full(x.shape, BETA - 1, x.dtype) + tl.full(x.shape, 2 - BETA, x.dtype) * (x / m)
         if BETA < 1 or BETA > 2:
             bend = tl.maximum(bend, 1.0)
-    fisher = weight * _power(m, BETA - 2)
-    if MAJORANT:
-        tl.store(first + at, fisher * x, live)
-        tl.store(second + at, fisher * m, live)
-    else:
-        tl.store(first + at, fisher * (m - x), live)
-        tl.store(second + at, fisher * bend, live)
+    fisher = _power(m, BETA - 2)
+    return fisher * (x if MAJORANT else m - x), fisher * (m if MAJORANT else bend)

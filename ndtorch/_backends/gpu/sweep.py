@@ -3,17 +3,19 @@
 import triton
 import triton.language as tl
 
-from .pava import open_blocks, pool_levels, replay_clamps
+from .tree import merge_levels, open_elements, replay_clamps
 
 
-@triton.jit(do_not_specialize=["total", "rank", "size", "depth", "chunks", "sweeps"])
+@triton.jit(
+    do_not_specialize=["total", "rank", "size", "depth", "chunks", "sweeps"],
+    do_not_specialize_on_alignment=["factor", "gradient", "curvature"],
+)
 def sweep_kernel(
     factor: tl.tensor,
     gradient: tl.tensor,
     curvature: tl.tensor,
     solved: tl.tensor,
-    scratch: tl.tensor,
-    length: tl.tensor,
+    tree: tl.tensor,
     total: tl.int64,
     rank: tl.int32,
     size: tl.int64,
@@ -21,6 +23,7 @@ def sweep_kernel(
     chunks: tl.int64,
     sweeps: tl.int32,
     SIGN: tl.constexpr,
+    CLIP: tl.constexpr,
     PER_ROW: tl.constexpr,
     LEAST: tl.constexpr,
     BLOCK: tl.constexpr,
@@ -28,7 +31,7 @@ def sweep_kernel(
     """`Backend.sweep`. `solved` holds the start; it and `factor` are (restarts, rank, size).
 
     SIGN is 1 or -1 for a rising or falling chain, and 0 for no order. A program takes 2**depth rows of one
-    restart: all of them for a chain, and one of `chunks` chunks otherwise.
+    restart: all of them for a chain, and one of `chunks` chunks otherwise. CLIP keeps them nonnegative.
     """
     program = tl.program_id(0).to(tl.int64)
     restart, width = program // chunks, tl.full((), 1, tl.int64) << depth
@@ -57,19 +60,20 @@ def sweep_kernel(
             if SIGN == 0:
                 # Threads that hold copies of a lane must all have read the column before one overwrites it.
                 tl.debug_barrier()
-                tl.store(solved + origin + r * size + row, tl.where(target < 0, 0.0, target), real)
+                tl.store(solved + origin + r * size + row, tl.where(target < 0, 0.0, target) if CLIP else target, real)
             else:
-                value = tl.where(real, SIGN * target, float("inf"))
-                open_blocks(scratch, length, total, base + lanes, value, weight, lanes < width)
+                open_elements(tree, 2 * total, base + lanes, SIGN * target, weight, real, lanes < width)
             offset += BLOCK
         if SIGN != 0:
-            pool_levels(scratch, length, total, base, base + width, 0, depth, BLOCK)
+            merge_levels(tree, 2 * total, base, base + width, 0, depth, BLOCK)
             offset = tl.full((), 0, tl.int64)
             while offset < size:
                 row = offset + tl.arange(0, BLOCK).to(tl.int64)
-                fitted = SIGN * replay_clamps(scratch, total, base + row, depth, row < size)
-                tl.store(solved + origin + r * size + row, tl.where(fitted <= 0, 0.0, fitted), row < size)
+                fitted = SIGN * replay_clamps(tree, base + row, depth, row < size)
+                tl.store(
+                    solved + origin + r * size + row, tl.where(fitted <= 0, 0.0, fitted) if CLIP else fitted, row < size
+                )
                 offset += BLOCK
-        # The next column reads this one and reuses the scratch. Only this program touches these rows and
-        # that scratch, so a barrier within the program is enough.
+        # The next column reads this one and reuses the tree. Only this program touches these rows and
+        # that part of it, so a barrier within the program is enough.
         tl.debug_barrier()

@@ -29,11 +29,29 @@ def components(size: int, edges: Tensor, joined: Tensor) -> Tensor:
         if not (joined & (lower != upper)).any():
             return label
         hook = torch.where(joined, torch.minimum(lower, upper), size)
-        label = label.scatter_reduce(1, torch.maximum(lower, upper), hook, "amin")
+        label = label.int().scatter_reduce(1, torch.maximum(lower, upper), hook.int(), "amin").long()  # MPS: no int64
         for _ in range(size.bit_length()):
             label = label.gather(1, label)
 
 
+def add_at(values: Tensor, index: Tensor, size: int) -> Tensor:
+    """Sums along the last dimension, by an index that broadcasts against `values`. They repeat bit for bit.
+
+    `scatter_add` is deterministic on the CPU alone. Elsewhere `index_put` is, as it sorts the index.
+    """
+    index = index.expand(values.shape)
+    if values.device.type == "cpu":
+        return values.new_zeros((*values.shape[:-1], size)).scatter_add(-1, index, values)
+    return add_by_sorting(values, index, size)
+
+
+def add_by_sorting(values: Tensor, index: Tensor, size: int) -> Tensor:
+    flat = values.reshape(-1, values.shape[-1])
+    rows = torch.arange(len(flat), device=values.device)[:, None]
+    sums = flat.new_zeros((len(flat), size)).index_put((rows, index.reshape(flat.shape)), flat, accumulate=True)
+    return sums.view(*values.shape[:-1], size)
+
+
 def block_sums(values: Tensor, label: Tensor) -> Tensor:
     """For each element, the sum of `values` over its block."""
-    return torch.zeros_like(values).scatter_add(-1, label, values).gather(-1, label)
+    return add_at(values, label, values.shape[-1]).gather(-1, label)

@@ -3,19 +3,9 @@
 import torch
 from torch import Tensor
 
-from ..._base.precision import widest
-
 # Derivatives are taken at a model no lower than this share of the datum, or than this value at a zero.
 # The data have been scaled to a mean near one, so neither floor depends on their units.
 SHARE_FLOOR, ZERO_FLOOR = 1e-8, 1e-10
-
-
-def weigh(terms: Tensor, weights: Tensor | None) -> Tensor:
-    return terms if weights is None else torch.where(weights > 0, terms * weights, 0.0)
-
-
-def total(terms: Tensor, weights: Tensor | None) -> Tensor:
-    return weigh(terms, weights).sum(-1, dtype=widest(terms.device))
 
 
 def divergence(beta: float, data: Tensor, model: Tensor) -> Tensor:

@@ -1,13 +1,13 @@
 """Dykstra's method over a poset's cover.
 
 The dual variables are kept as forces, weight times displacement, so that rows = target - sum(forces) / weights.
-Any earlier forces are then a valid start, whatever the new target and weights. Rows and weights carry one
-spare column, at which the stages' padding points.
+Rows and weights carry one spare column, at which the stages' padding points.
 """
 
 import itertools
 import warnings
-from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -19,9 +19,12 @@ from ..._orders.plan import Plan
 from . import blocks, chain
 from .unimodal import Chains
 
-Step = Callable[[Stage, Tensor, Tensor, Tensor], None]
-_SOLVER_ROUNDS = 3
-_ROUNDS_PER_TEST = 8
+ROUNDS_PER_TEST = 8
+
+
+class Solution(NamedTuple):
+    fitted: Tensor  # exactly feasible
+    errors: Tensor  # per row, a bound on the error as a share of its greatest magnitude
 
 
 def stage_step(chains: Chains, stage: Stage, rows: Tensor, weights: Tensor, forces: Tensor) -> None:
@@ -60,48 +63,53 @@ def repair(cover: Cover, rows: Tensor) -> Tensor:
     return rows[:, :-1]
 
 
-def approach(step: Step, cover: Cover, target: Tensor, weights: Tensor | None, forces: Tensor | None) -> Tensor:
-    """A fixed number of rounds and a repair, for solvers. `forces` is the warm start, and is updated."""
+def project_disjoint(chains: Chains, cover: Cover, target: Tensor, weights: Tensor | None) -> Tensor:
+    """The projection, for a cover whose pieces share no element: one round is exact."""
     rows = pad(target, (0, 1))
     weights = torch.ones_like(rows) if weights is None else pad(weights, (0, 1), value=1.0)
-    if forces is None:
-        forces = rows.new_zeros((len(rows), cover.slots))
-    else:
-        forces.nan_to_num_(0.0, 0.0, 0.0)
-        for stage in cover.stages:
-            members = stage.members.flatten()
-            rows.index_add_(1, members, forces[:, stage.slots] / weights.index_select(1, members), alpha=-1)
-    for stage in cover.stages * (1 if cover.disjoint else _SOLVER_ROUNDS):
-        step(stage, rows, weights, forces[:, stage.slots])
-    return rows[:, :-1] if cover.disjoint else repair(cover, rows[:, :-1])
+    forces = rows.new_zeros((len(rows), cover.slots))
+    for stage in cover.stages:
+        stage_step(chains, stage, rows, weights, forces[:, stage.slots])
+    return rows[:, :-1]
 
 
-def solve(step: Step, plan: Plan, target: Tensor, weights: Tensor | None, rounds: int) -> Tensor:
-    """The projection, to a certified tolerance. Weights are at most 1.
-
-    Every few rounds, the target is averaged over the blocks that the stages pooled. Forces act only inside
-    those blocks, so if the averages are in order they are the exact projection of target + (averages - rows).
-    Isotonic regression is a contraction in the maximum norm, so max |averages - rows| bounds their error.
+def stand_in_for_zero_weights(target: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """The target, positive weights, and where they stand in for zeros.
 
     An element of zero weight would pass no force on. It gets a small weight instead, towards a target that
     follows its own value: a proximal step, which leaves the minimisers as they are.
     """
-    cover, size = plan.cover(target.device), plan.size
     given = torch.ones_like(target) if weights is None else weights
     weightless = given == 0
     mass = torch.where(weightless, (0.1 * given.mean(-1, keepdim=True)).clamp_min(1e-6), given)
     low = torch.where(weightless, torch.inf, target).amin(-1, keepdim=True)
     high = torch.where(weightless, -torch.inf, target).amax(-1, keepdim=True)
-    target = torch.where(low <= high, target.clamp(low, high), target)
+    return torch.where(low <= high, target.clamp(low, high), target), mass, weightless
+
+
+def tolerance_of(dtype: torch.dtype) -> float:
+    """As a share of a fibre's greatest magnitude."""
+    return 1e-11 if dtype == torch.float64 else 4e-6
+
+
+def solve(chains: Chains, plan: Plan, target: Tensor, weights: Tensor | None, rounds: int) -> Solution:
+    """The projection, to a certified tolerance. Weights are at most 1.
+
+    Every few rounds, the target is averaged over the blocks that the stages pooled. Forces act only inside
+    those blocks, so if the averages are in order they are the exact projection of target + (averages - rows).
+    Isotonic regression is a contraction in the maximum norm, so max |averages - rows| bounds their error.
+    """
+    cover, size, step = plan.cover(target.device), plan.size, partial(stage_step, chains)
+    target, mass, weightless = stand_in_for_zero_weights(target, weights)
     scale = target.abs().amax(-1)
-    tolerance = 1e-11 if target.dtype == torch.float64 else 4e-6
+    errors = torch.zeros_like(scale)
     edges = torch.cat([stage.edges for stage in cover.stages], 1)
 
     result, waiting = torch.empty_like(target), torch.arange(len(target), device=target.device)
     rows, mass = pad(target, (0, 1)), pad(mass, (0, 1), value=1.0)
     forces = rows.new_zeros((len(rows), cover.slots))
-    for done in range(0, rounds, _ROUNDS_PER_TEST):
-        for stage in cover.stages * (min(_ROUNDS_PER_TEST, rounds - done) - 1):
+    for done in range(0, rounds, ROUNDS_PER_TEST):
+        for stage in cover.stages * (min(ROUNDS_PER_TEST, rounds - done) - 1):
             step(stage, rows, mass, forces[:, stage.slots])
         pooled = []
         for stage in cover.stages:
@@ -115,16 +123,24 @@ def solve(step: Step, plan: Plan, target: Tensor, weights: Tensor | None, rounds
         error = torch.maximum((fitted - current).abs(), shift.abs()).amax(-1)
         target = target + shift
         current += shift
-        keep = (error > tolerance * scale).nonzero()[:, 0]
+        errors[waiting] = error = (error / scale).nan_to_num(0.0)
+        keep = (error > tolerance_of(target.dtype)).nonzero()[:, 0]
         if not len(keep):
-            return result
-        state = (waiting, target, rows, mass, forces, weightless, scale, error)
-        waiting, target, rows, mass, forces, weightless, scale, error = (each[keep] for each in state)
-    warnings.warn(
-        f"Dykstra's method stopped after {rounds} rounds with a relative error of up to "
-        f"{float((error / scale).max()):.1e} in {len(waiting)} fibres, above its tolerance of {tolerance:.0e}. "
-        "The result is feasible. Raise max_rounds, or use method='exact' with backend='auto'",
-        ConvergenceWarning,
-        stacklevel=2,
-    )
-    return result
+            break
+        state = (waiting, target, rows, mass, forces, weightless, scale)
+        waiting, target, rows, mass, forces, weightless, scale = (each[keep] for each in state)
+    return Solution(result, errors)
+
+
+def checked(solution: Solution, rounds: int) -> Tensor:
+    """The projection, with a warning if it is short of its tolerance."""
+    tolerance = tolerance_of(solution.fitted.dtype)
+    if short := int((solution.errors > tolerance).sum()):
+        warnings.warn(
+            f"Dykstra's method stopped after {rounds} rounds with a relative error of up to "
+            f"{float(solution.errors.max()):.1e} in {short} fibres, above its tolerance of {tolerance:.0e}. "
+            "The result is feasible. Raise max_rounds, or use method='exact' with backend='auto'",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return solution.fitted

@@ -24,6 +24,12 @@ def slots(rank: int, device: torch.device) -> Tensor:
     return torch.where(high == low, low, rank + high * (high - 1) // 2 + low).to(device)
 
 
+def packed(matrices: Tensor) -> Tensor:
+    """(restarts, rank, rank) to (restarts, pairs)."""
+    first, second = _ends(matrices.shape[1], matrices.device)
+    return matrices[:, first, second]
+
+
 def products(factor: Tensor) -> Tensor:
     """(restarts, rank, size) to (restarts, pairs, size): each row's outer product with itself."""
     first, second = _ends(factor.shape[1], factor.device)

@@ -1,0 +1,144 @@
+"""`factorize`: the public entry point."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal
+
+from .._backends import BackendName
+from .._base.types import PathLike
+from .._inputs.arguments import Arguments, Device, DType, Init, LossArgument, Mode, Orders, PerMode, Seed
+from .._inputs.data import UNSPECIFIED, Absent, read_data
+from .._inputs.model import read_model
+from .._inputs.options import read_options
+from .._inputs.request import Request
+from .._solvers.choice import SolverName
+from .factorization import Factorization
+from .fitting import Progress, run_request
+
+
+def factorize(
+    tensor: Any,
+    rank: int,
+    orders: Orders = None,
+    *,
+    loss: LossArgument = "gaussian",
+    mask: Any = None,
+    cell_weights: Any = None,
+    solver: SolverName = "auto",
+    restarts: int = 8,
+    init: Init = "auto",
+    fixed_modes: Iterable[Mode] = (),
+    signed: Iterable[Mode] = (),
+    known: Mapping[Any, Any] | None = None,
+    l1: PerMode = 0.0,
+    l2: PerMode = 0.0,
+    max_iter: int = 1000,
+    tol: float = 1e-7,
+    seed: Seed = None,
+    device: Device = None,
+    dtype: DType = None,
+    backend: BackendName = "auto",
+    memory_limit: float | None = None,
+    checkpoint: PathLike | None = None,
+    callback: Callable[[Progress[Factorization]], object] | None = None,
+    progress: bool | Literal["auto"] = "auto",
+    absent: Absent = UNSPECIFIED,
+) -> Factorization:
+    """Fit a CP decomposition whose factor columns are nonnegative and monotone along each mode's order.
+
+    Parameters
+    ----------
+    tensor : tensor of order 1 or more
+        A torch tensor (dense or sparse), a NumPy array, memory map or masked array, nested lists, an array of
+        SciPy, pydata/sparse or pyttb, a pandas or xarray object, or a table from `from_frame`. Torch in gives torch
+        out, on the same device; anything else gives NumPy out. NaN marks a missing cell.
+    rank : int
+    orders : sequence with one order per mode, or dict by mode index or name
+        An order is None (nonnegative only), "increasing", "decreasing", "unimodal" or a `Poset`.
+    loss : str, float or callable
+        "gaussian", "poisson", "exponential", "multinomial", a real beta, or an elementwise function
+        `(data, model)` that autograd can differentiate.
+    mask : array, optional
+        True or 1 where a cell is observed.
+    cell_weights : array, optional
+        Nonnegative; broadcasts against `tensor`.
+    solver : "auto", "gn", "hals", "pg" or "mu"
+        "auto" chooses by the shape, rank and loss. The result's `solver` says which ran.
+    restarts : int
+        Starts, all advanced as one batch. The best is returned, and the others are in its `restarts`.
+    init : "auto", "random", "als" or (weights, factors)
+        A pair is the first restart, projected if need be; any further restarts are random. Labelled
+        factors, here and in `known`, are matched by label.
+    fixed_modes : sequence of modes
+        Factors of `init` that are held as they are.
+    signed : sequence of modes
+        Their columns may be negative, and still follow their order. For the Gaussian loss and callables.
+    known : dict of (size, k) arrays by mode
+        The mode's first k columns, which are held as they are. Their weights and all the rest are learned.
+    l1, l2 : float, or a sequence or dict by mode
+        Add `l1 * sum(A) + l2 / 2 * sum(A**2)` for each free factor A, with the weights absorbed in the factors.
+    max_iter : int
+    tol : float
+        A restart ends when several iterations running each change its objective by less than this share.
+        With 0, exactly `max_iter` iterations run.
+    seed : int or generator, optional
+        No global generator is read or changed.
+    device, dtype : optional
+        Where and in which precision to compute. By default, those of `tensor`; integers are fitted in float64
+        and half precision in float32.
+    backend : "auto", "numba", "triton" or "torch"
+    memory_limit : int, optional
+        Bytes of workspace. By default, most of the device's free memory.
+    checkpoint : path, optional
+        A file to save the run to as it goes, and to resume from if it exists.
+    callback : callable, optional
+        Called with a `Progress` after each iteration. Returning True ends the fit.
+    progress : bool or "auto"
+        A tqdm bar. "auto" shows it on a terminal or in a notebook, after two seconds.
+    absent : "zero" or "missing"
+        What the cells are that a sparse tensor or long table does not list. Unless it is given, they are zeros in a
+        sparse tensor, and missing in a long table.
+
+    Returns
+    -------
+    Factorization
+
+    Raises
+    ------
+    Interrupted
+        On Ctrl-C. It is a `KeyboardInterrupt` whose `fit` holds the work so far.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the best restart reached `max_iter` with `tol > 0`.
+    ModelWarning
+        If the data do not determine the model.
+    """
+    arguments = Arguments(
+        loss=loss,
+        mask=mask,
+        cell_weights=cell_weights,
+        solver=solver,
+        restarts=restarts,
+        init=init,
+        fixed_modes=fixed_modes,
+        signed=signed,
+        known=known,
+        l1=l1,
+        l2=l2,
+        max_iter=max_iter,
+        tol=tol,
+        seed=seed,
+        device=device,
+        dtype=dtype,
+        backend=backend,
+        memory_limit=memory_limit,
+        checkpoint=checkpoint,
+        callback=callback,
+        progress=progress,
+        absent=absent,
+    )
+    data = read_data(tensor, mask, cell_weights, absent, memory_limit)
+    model = read_model(data.layout, rank, orders, arguments)
+    options = read_options(data, model, arguments)
+    return run_request(Request(data, model, options), Factorization)

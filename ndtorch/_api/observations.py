@@ -1,0 +1,73 @@
+"""A tensor's observed cells, matched to the modes and labels of a fit."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._backends import select_backend
+from .._base.types import Array
+from .._inputs.arguments import Arguments
+from .._inputs.axes import matching, name_cell
+from .._inputs.data import UNSPECIFIED, Data
+from .._inputs.factors import source_modes
+from .._inputs.request import read_tensor_argument
+from .._inputs.sparse import row_major_order
+from .._operands.cells import DenseCells, SparseCells
+from .._operands.listing import Observed, observed_cells
+from .._operands.losses import GAUSSIAN, Loss
+from .._operands.placement import Placement
+from .._operands.survey import survey_cells
+from .._results.restarts import Restarts
+from .factorization import Factorization
+from .transform import inherited_absent
+
+_MOST_CELLS = 1 << 26  # of a sparse tensor whose zeros must be listed too
+
+
+def observations(data: Data, fit: Restarts, loss: Loss, absent_zeros: bool = True) -> Observed:
+    """Checked as for a fit, with the fit's positions as indices, in row-major order."""
+    cells, description = data.cells, fit.description
+    shape = tuple(factor.shape[1] for factor in fit.factors)
+    assert isinstance(cells, DenseCells | SparseCells)
+    if len(cells.shape) != len(shape):
+        raise ValueError(f"tensor has shape {cells.shape}, but the fit has {shape}")
+    sources = source_modes(data.layout.names, description.mode_names)
+    if tuple(cells.shape[source] for source in sources) != shape:
+        raise ValueError(f"tensor has shape {cells.shape}, but the fit has {shape}")
+    if absent_zeros and isinstance(cells, SparseCells) and not cells.absent_missing:
+        if math.prod(shape) > _MOST_CELLS:
+            raise ValueError(
+                f"this needs every one of the tensor's {math.prod(shape):.3g} cells, and the limit is {_MOST_CELLS:,}"
+            )
+        cells = cells.by_slabs()
+    host = torch.device("cpu")
+    placement = Placement(select_backend("torch", host), host, torch.float64, 1 << 30)
+    if not survey_cells(cells, loss, placement, lambda index: name_cell(data.axes, index)).mass:
+        raise ValueError("tensor has no observed cell: each is NaN, masked or of weight zero")
+    found, indices = observed_cells(cells), []
+    for mode, source in enumerate(sources):
+        own = torch.arange(shape[mode], device=host)[
+            matching("tensor", description.labels[mode], data.axes[source].labels)
+        ]
+        indices.append(own.argsort()[found.indices[source]])
+    return found._replace(indices=torch.stack(indices)).taken(row_major_order(shape, indices))
+
+
+def model_at(cells: Observed, weights: Array, factors: Sequence[Array]) -> Array:
+    indices = cells.indices.numpy()
+    terms = (
+        math.prod(factor[index, r] for factor, index in zip(factors, indices, strict=True)) for r in range(len(weights))
+    )
+    return sum((weight * term for weight, term in zip(weights, terms, strict=True)), np.zeros(indices.shape[1]))
+
+
+def data_and_model(fit: Factorization, tensor: Any, arguments: Arguments) -> tuple[Observed, Array]:
+    """The observed cells, and the fit's expectation of each."""
+    own = fit._own()
+    if arguments.absent is UNSPECIFIED:
+        arguments = arguments.updated(inherited_absent(own.description, tensor))
+    cells = observations(read_tensor_argument(tensor, arguments), own, GAUSSIAN)
+    return cells, model_at(cells, own.weights[0] * own.total[0], [factor[0] for factor in own.factors])

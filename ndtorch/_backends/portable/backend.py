@@ -1,0 +1,187 @@
+"""The backend interface, with its portable implementation in vectorised torch.
+
+The other backends override what they have kernels for.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from ..._base.transfer import to_device, to_host
+from ..._orders.cone import Cone
+from ..._orders.plan import Plan
+from ..interface import Block, CellLoss, LeastSquares, Move, Quadratic, Segments, Update, least_weight
+from . import blocks, chain, contractions, dykstra, unimodal
+
+
+class Backend:
+    name = "torch"
+    on_host = False  # whether reading a result is free
+    # From a small, complete tensor, its unit and where to unfold it: a quicker way to its Gaussian quadratics.
+    small_least_squares: Callable[[Tensor, float, int], LeastSquares] | None = None
+
+    def __init__(self, host: Callable[[], "Backend"]) -> None:
+        """`host` gives the backend that has exact kernels for every cone, on the CPU."""
+        self._host = host
+
+    def expect_fit(self, cones: Sequence[Cone], dtype: torch.dtype) -> None:
+        """A chance to compile kernels side by side."""
+
+    # Arithmetic on one number per restart.
+
+    def elementwise(self, function: Callable[..., Sequence], *vectors: Tensor) -> list[Tensor]:
+        """Call `function(library, *vectors)`, which uses only what NumPy and torch share, with the quicker one."""
+        return list(function(torch, *vectors))
+
+    def may_hold(self, condition: Tensor) -> bool:
+        """False only if the condition is known to hold nowhere. Finding out must cost no wait."""
+        return True
+
+    # Projection. Rows are (count, size), and weights have the same shape.
+
+    def is_exact(self, plan: Plan, device: torch.device) -> bool:
+        """Whether this backend projects onto the plan's cone without iterating."""
+        return plan.kind in ("free", "chain", "unimodal") or plan.cover(device).disjoint
+
+    def chains(self, rows: Tensor, weights: Tensor | None) -> Tensor:
+        """The nondecreasing regression of finite rows under positive weights."""
+        return chain.isotonic(rows, weights)
+
+    def dykstra(self, plan: Plan, rows: Tensor, weights: Tensor | None, rounds: int) -> dykstra.Solution:
+        return dykstra.solve(self.chains, plan, rows, weights, rounds)
+
+    def project(
+        self, plan: Plan, rows: Tensor, weights: Tensor | None, nonnegative: bool, rounds: int | None = None
+    ) -> Tensor:
+        """The projection of any rows under nonnegative weights. A row that is not finite becomes NaN.
+
+        `rounds` asks for Dykstra's method and limits it. It is needed unless `is_exact`.
+        """
+        finite = rows.isfinite().all(-1, keepdim=True)
+        rows = torch.where(finite, rows, 0.0)
+        headroom = 2.0**-40  # a power of two, so that scaling is exact; without it, sums could overflow
+        is_huge = rows.abs().amax(-1, keepdim=True) > headroom * torch.finfo(rows.dtype).max
+        scale = torch.where(is_huge, headroom, 1.0).to(rows.dtype)
+        rows = rows * scale
+        if weights is not None:
+            weights = (weights / weights.amax(-1, keepdim=True)).nan_to_num(0.0)
+        if rounds is not None and plan.kind in ("forest", "graph"):
+            fitted = dykstra.checked(self.dykstra(plan, rows, weights, rounds), rounds)
+        else:
+            weights = None if weights is None else weights.clamp_min(least_weight(rows.dtype))
+            fitted = self._isotonic(plan, rows, weights, nonnegative)
+        return torch.where(finite, (fitted.clamp_min(0) if nonnegative else fitted) / scale, torch.nan)
+
+    def _isotonic(self, plan: Plan, rows: Tensor, weights: Tensor | None, nonnegative: bool) -> Tensor:
+        if plan.kind == "free":
+            return rows
+        if plan.kind == "chain":
+            return self.chains(rows, weights) if plan.sign > 0 else -self.chains(-rows, weights)
+        if plan.kind == "unimodal":
+            return unimodal.regress(self.chains, plan.path_on(rows.device), rows, weights, nonnegative)
+        return dykstra.project_disjoint(self.chains, plan.cover(rows.device), rows, weights)
+
+    def blocks(self, plan: Plan, fitted: Tensor) -> Tensor:
+        """For each element of projected rows, the first position of its block of ties."""
+        return blocks.of_ties(plan, fitted)
+
+    # One factor's update. Only chains and unordered modes stay on the device. Any other cone would take thousands
+    # of launches there, so its factor goes to the host's exact kernels, for one wait.
+
+    def into_cone(self, cone: Cone, columns: Tensor, weights: Tensor | None, power: float = 1.0) -> Tensor:
+        """The projection of a factor's columns. `weights` are positive, and (restarts, rank, size or 1).
+
+        `columns` may stand for a `power` of the factor. The result is then the root of their projection.
+        """
+        weights = None if weights is None or weights.shape[-1] == 1 else weights
+        if _needs_host(cone) and not self.on_host:
+            there, weights = _on_host([columns, weights], columns.dtype)
+            return to_device(self._host().into_cone(cone, there, weights, power), columns)
+        if power == 1:
+            return self._into_cone(cone, columns, weights)
+        powers = self._into_cone(dataclasses.replace(cone, rays=cone.rays**power), columns, weights)
+        return self._into_cone(cone, powers ** (1 / power), None)  # a root need not keep near ties in order
+
+    def _into_cone(self, cone: Cone, columns: Tensor, weights: Tensor | None) -> Tensor:
+        flat_weights = None if weights is None else weights.flatten(0, -2)
+        fitted = self._isotonic(cone.plan, columns.flatten(0, -2), flat_weights, True).reshape(columns.shape)
+        return fitted if cone.signed else fitted.clamp_min(0)
+
+    def sweep(self, cone: Cone, factor: Tensor, start: Tensor, model: Quadratic, sweeps: int) -> Tensor:
+        """From `start`, minimise the `model` around `factor` over each column in turn, `sweeps` times."""
+        solved, change = start.clone(), start - factor
+        weights = model.diagonal().clamp_min(least_weight(factor.dtype))
+        for column in list(range(factor.shape[1])) * sweeps:
+            slope = model.gradient[:, column] + model.times(change, column)
+            target = solved[:, column] - slope / weights[:, column]
+            solved[:, column] = self.into_cone(cone, target, weights[:, column])
+            change[:, column] = solved[:, column] - factor[:, column]
+        return solved
+
+    def update(self, cone: Cone, factor: Tensor, model: Quadratic, move: Move) -> Update:
+        if _needs_host(cone):
+            return _update_on_host(self._host(), cone, factor, model, move)
+        new = solved = factor
+        if move.sweeps:
+            damped = model._replace(gradient=model.gradient * move.step.to(factor.dtype)[:, None, None])
+            start = factor if move.before is None else move.before.applied_to(factor)
+            new = solved = self.sweep(cone, factor, start, damped, move.sweeps)
+        if move.after is not None or move.lower is not None:
+            new = new if move.after is None else move.after.applied_to(new)
+            new = new if move.lower is None else torch.maximum(new, move.lower)
+            new = self.into_cone(cone, new, model.diagonal().clamp_min(least_weight(factor.dtype)))
+        return Update(new, solved, model.value(new - factor))
+
+    # Contractions that are not plain matrix products. Those of terms give the first term's MTTKRP, and the second's
+    # if `majorant`. Otherwise the second is contracted with the pairs of each row.
+
+    def fuses(self, loss: CellLoss) -> bool:
+        """Whether the methods below write nothing per cell and restart."""
+        return False
+
+    def fold(self, partial: Tensor, before: Tensor, after: Tensor) -> Tensor:
+        """Contract (groups, width, a * size * b) with (groups, width, a) and (groups, width, b)."""
+        return contractions.fold(partial, before, after)
+
+    def dense_loss(self, loss: CellLoss, block: Block, factors: Sequence[Tensor]) -> Tensor:
+        return contractions.dense_loss(loss, block, factors)
+
+    def dense_terms(
+        self, loss: CellLoss, block: Block, factors: Sequence[Tensor], majorant: bool
+    ) -> tuple[Tensor, Tensor]:
+        """For the first of the block's three factors."""
+        return contractions.dense_terms(loss, block, factors, majorant)
+
+    def listed_mttkrp(self, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+        """`factor` is that of the mode by which the cells are sorted. Here only its shape counts."""
+        return contractions.listed_mttkrp(cells, factor, others)
+
+    def listed_loss(self, loss: CellLoss, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+        return contractions.listed_loss(loss, cells, factor, others)
+
+    def listed_terms(
+        self, loss: CellLoss, cells: Segments, factor: Tensor, others: Sequence[Tensor], majorant: bool
+    ) -> tuple[Tensor, Tensor]:
+        return contractions.listed_terms(loss, cells, factor, others, majorant)
+
+
+def _needs_host(cone: Cone) -> bool:
+    return cone.plan.kind not in ("free", "chain") or len(cone.rays) > 0
+
+
+def _on_host(tensors: Sequence[Tensor | None], dtype: torch.dtype) -> list:
+    """None stays None."""
+    arrays = iter(to_host([tensor for tensor in tensors if tensor is not None]))
+    return [None if tensor is None else torch.from_numpy(next(arrays)).to(dtype) for tensor in tensors]
+
+
+def _update_on_host(host: Backend, cone: Cone, factor: Tensor, model: Quadratic, move: Move) -> Update:
+    push = move.before or move.after
+    sent = [factor, model.gradient, model.curvature, move.lower, *(push or (None, None)), move.step]
+    there, gradient, curvature, lower, previous, momentum, step = _on_host(sent, factor.dtype)
+    push = push and push._replace(previous=previous, momentum=momentum.double())
+    move = Move(move.sweeps, step.double(), move.before and push, move.after and push, lower)
+    result = host.update(cone, there, Quadratic(gradient, curvature, model.per_row), move)
+    return Update(*(to_device(each, factor) for each in result))

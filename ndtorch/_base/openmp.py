@@ -1,0 +1,36 @@
+"""The OpenMP runtime that torch computes with, and keeping it usable across a fork."""
+
+import ctypes
+import os
+from typing import Any
+
+import torch
+
+_PAUSE_SOFT = 1
+
+
+def find(name: str) -> Any:
+    """A function of that runtime, or None. The search is the dynamic linker's, so a preloaded runtime wins."""
+    for library in (None, torch._C.__file__):
+        try:
+            return getattr(ctypes.CDLL(library), name)
+        except (OSError, AttributeError, TypeError):
+            continue
+    return None
+
+
+def _dismiss_team() -> None:
+    """GNU OpenMP's threads do not survive a fork, and a child would wait for them for ever."""
+    is_gnu = find("__kmpc_fork_call") is None  # the others handle a fork themselves
+    if is_gnu and (pause := find("omp_pause_resource_all")):
+        pause(_PAUSE_SOFT)
+
+
+def _use_one_thread() -> None:
+    """As in torch's own DataLoader: forked workers share the cores, and spinning teams would fight over them."""
+    torch.set_num_threads(1)
+
+
+def prepare_for_forks() -> None:
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=_dismiss_team, after_in_child=_use_one_thread)

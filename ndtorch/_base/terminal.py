@@ -1,0 +1,8 @@
+"""Whether a person is there to read messages."""
+
+import sys
+
+
+def is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook."""
+    return sys.stderr is not None and ("ipykernel" in sys.modules or sys.stderr.isatty())

@@ -1,0 +1,155 @@
+"""From the solver's state to the caller's units: unit-norm columns, heaviest first, and their true loss."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._base.precision import widest
+from .._base.types import Array
+from .._inputs.model import Model
+from .._operands.losses import POISSON
+from .._results.restarts import Description, Restarts
+from .._solvers.problem import Problem
+from .quality import explained, relative_errors
+from .run import Finished, Run
+
+_TIE = 1e-4  # restarts whose objectives differ by less than this share have one loss
+
+
+def finish(problem: Problem, model: Model, description: Description, run: Run, exact: bool) -> Restarts | None:
+    """`exact` measures the fits from the cells. Otherwise the loss is the solver's own, and no data are read."""
+    operand, begun = problem.operand, run.begun()
+    if begun is None:
+        return None
+    operand.select(begun.ids)
+    weights, factors, norms = _normalised(problem, model, begun)
+    penalty = problem.penalty(begun.factors)
+    total = torch.ones_like(penalty)
+    if description.loss == "multinomial":
+        weights, total = _as_probabilities(problem, weights, factors, exact)
+    weights = weights.to(operand.dtype)
+    expected = _in_solver_units(problem, weights * total[:, None], factors)
+    loss = operand.loss(problem.loss, expected) if exact else begun.objective - penalty
+
+    losses, objectives, totals = torch.stack([loss, loss + penalty, total]).cpu().numpy().astype(np.float64)
+    ids, n_iter, converged = (each.cpu().numpy() for each in (begun.ids, begun.n_iter, begun.converged))
+    restarts = Restarts(
+        description=description,
+        weights=weights,
+        factors=[factor.mT.contiguous() for factor in factors],
+        loss=losses,
+        objective=objectives,
+        total=totals,
+        converged=converged,
+        n_iter=n_iter,
+        history=list(map(_history, run.changes_of(ids, n_iter), losses.tolist())),
+        relative_error=relative_errors(problem, expected, losses) if exact or problem.loss.beta == 2 else None,
+        explained=explained(problem, losses) if exact or problem.loss.beta == 2 else None,
+        column_norms=norms.cpu().numpy().astype(np.float64) if problem.penalties else None,
+    )
+    return _in_callers_units(restarts.ranked(), problem.loss_unit)  # ranked first: the caller's units may overflow
+
+
+def _normalised(problem: Problem, model: Model, begun: Finished) -> tuple[Tensor, list[Tensor], Tensor]:
+    """Weights; factors whose fixed and known columns are the caller's own; and the columns' norms before that."""
+    operand, wide, restarts = problem.operand, widest(problem.operand.device), len(begun.ids)
+
+    def given(array: Array) -> Tensor:
+        return torch.from_numpy(array).to(operand.dtype).to(operand.device)
+
+    weights, factors, all_norms = begun.objective.new_ones((restarts, problem.rank)), [], []
+    for mode, (factor, known) in enumerate(zip(begun.factors, model.known, strict=True)):
+        norms = torch.linalg.vector_norm(factor, dim=-1, keepdim=True, dtype=wide)
+        scale = norms[..., 0] * problem.factor_units[mode]
+        all_norms.append(scale.clone())
+        if model.start and mode in model.fixed_modes:
+            factors.append(given(model.start.factors[mode]).T.expand(restarts, -1, -1))
+            continue
+        factors.append(torch.where(norms > 0, factor / norms, factor.shape[-1] ** -0.5).to(operand.dtype))
+        if known is not None:
+            columns = given(known).T
+            factors[mode][:, : len(columns)] = columns
+            scale[:, : len(columns)] /= torch.linalg.vector_norm(columns, dim=-1, dtype=wide)
+        weights *= scale
+    if model.start and not problem.free_modes:
+        weights *= given(model.start.weights)
+    stacked_norms = torch.stack(all_norms, 1)
+    if model.fixed_modes:
+        return weights, factors, stacked_norms
+    keys = weights.clone()
+    keys[:, : max(0 if known is None else known.shape[1] for known in model.known)] = torch.inf
+    order = keys.argsort(dim=1, descending=True, stable=True)
+    factors = [factor.take_along_dim(order[..., None], 1) for factor in factors]
+    return weights.take_along_dim(order, 1), factors, stacked_norms.take_along_dim(order[:, None], 2)
+
+
+def _in_solver_units(problem: Problem, weights: Tensor, factors: list[Tensor]) -> list[Tensor]:
+    wide = widest(problem.operand.device)
+    first = factors[0].to(wide) * (weights.to(wide) / problem.operand.unit)[..., None]
+    return [first.contiguous(), *(factor.to(wide).contiguous() for factor in factors[1:])]
+
+
+def _as_probabilities(problem: Problem, weights: Tensor, factors: list[Tensor], exact: bool) -> tuple[Tensor, Tensor]:
+    """Weights with which the model sums to one, and the total that turns it into expected counts."""
+    operand, survey = problem.operand, problem.operand.survey
+    sums = torch.stack([factor.sum(-1, dtype=weights.dtype) for factor in factors]).prod(0)
+    total = (weights * sums).sum(1)
+    if not exact:
+        return weights / total[:, None], total
+    scaled = [each.to(operand.dtype) for each in _in_solver_units(problem, weights, factors)]
+    model_sum = (operand.majorant(POISSON, scaled, 0)[1] * scaled[0]).sum((1, 2), dtype=weights.dtype)
+    data_sum = survey.mass / survey.heaviest * survey.mean_size / operand.unit
+    return weights / total[:, None], total * data_sum / model_sum
+
+
+def _history(changes: Array, loss: float) -> Array:
+    """The loss per iteration, summed backwards from the final one so that small losses stay accurate."""
+    steps = np.empty(len(changes))
+    steps[:1], steps[1:] = loss, -changes[:0:-1]
+    return steps.cumsum()[::-1]
+
+
+def _in_callers_units(restarts: Restarts, unit: float) -> Restarts:
+    with np.errstate(over="ignore"):
+        for array in (restarts.loss, restarts.objective, *restarts.history):
+            np.multiply(array, unit, out=array, where=array != 0 if math.isinf(unit) else True)
+    return restarts
+
+
+def describe(model: Model, absent: str | None, solver: str, seed: int) -> Description:
+    axes, loss = model.layout.axes, model.loss
+    return Description(
+        orders=tuple(model.orders),
+        mode_names=tuple(axis.name for axis in axes),
+        labels=tuple(axis.labels for axis in axes),
+        loss=getattr(loss, "function", loss.name),
+        fixed_modes=model.fixed_modes,
+        seed=seed,
+        solver=solver,
+        absent=absent,
+        signed_modes=model.signed_modes,
+        known=tuple(0 if known is None else known.shape[1] for known in model.known),
+        levels=tuple(axis.levels for axis in axes),
+        penalties=tuple((penalty.l1, penalty.l2) for penalty in model.penalties),
+    )
+
+
+def least_model_first(restarts: Restarts, problem: Problem) -> Restarts:
+    """With missing cells, restarts of one loss can differ without bound where there are no data.
+
+    The smallest of those models claims least. It takes the lead if it is clearly smaller.
+    """
+    if problem.operand.survey.observed == problem.operand.survey.cells or len(restarts) == 1:
+        return restarts
+    best = restarts.objective[0]
+    exact_fit = 1e-9 * problem.magnitude * problem.loss_unit
+    tied = restarts.objective <= best + _TIE * abs(best) + exact_fit
+    if tied.sum() < 2:
+        return restarts
+    norms = np.where(tied, restarts.model_norms(), np.inf)
+    least = int(np.argmin(norms))
+    if not norms[least] < 0.99 * norms[0]:
+        return restarts
+    return restarts.take(np.array([least, *np.delete(np.arange(len(restarts)), least)]))

@@ -1,0 +1,79 @@
+"""From a request to a problem in the solver's units."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from .._inputs.axes import name_cell
+from .._inputs.model import Model
+from .._inputs.request import Request
+from .._operands.base import Operand
+from .._operands.cells import Cells
+from .._operands.placement import Placement
+from .._operands.routes import make_operand
+from .._operands.survey import Survey, survey_cells
+from .._orders.cone import Cone
+from .._orders.plan import plan_of
+from .._solvers.problem import Problem
+from .._solvers.starts import Starts
+from .processes import Processes
+
+
+def _power_of_two(value: float) -> float:
+    return math.ldexp(1.0, min(round(math.log2(value)), 1023)) if value > 0 else 1.0
+
+
+def prepare_operand(request: Request, cells: Cells, placement: Placement, processes: Processes) -> Operand:
+    """Check and measure every cell, choose the data's unit, and lay them out."""
+    loss, axes = request.model.loss, request.model.layout.axes
+
+    def name(index: Sequence[int]) -> str:
+        return name_cell(axes, processes.cell_in_whole(list(index)))
+
+    own = survey_cells(cells, loss, placement, name)
+    whole = processes.survey(own)
+    if not whole.mass:
+        raise ValueError("tensor has no observed cell: each is NaN, masked or of weight zero")
+    if loss.name == "multinomial" and not whole.mean_size:
+        raise ValueError("loss='multinomial' needs a positive count, but every observed cell is zero")
+    return processes.share(make_operand(cells, loss, own, whole, _unit(request, whole), placement))
+
+
+def _unit(request: Request, survey: Survey) -> float:
+    """A callable sees the data in their own units."""
+    if request.model.loss.beta is None or not survey.mean_size:
+        return 1.0
+    return _power_of_two(max(survey.mean_size, torch.finfo(request.options.dtype).tiny))
+
+
+def _cone(model: Model, mode: int) -> Cone:
+    plan, known = plan_of(model.orders[mode], model.layout.shape[mode]), model.known[mode]
+    if known is None:
+        return Cone(plan, mode in model.signed_modes)
+    return Cone(plan, mode in model.signed_modes, np.ascontiguousarray((known / abs(known).max(0)).T))
+
+
+def prepare_starts(model: Model, operand: Operand, sweeps: int | None) -> Starts:
+    """Share the data's unit among the factors, and put the problem and the caller's start in those units."""
+    modes, start, free = range(len(model.orders)), model.start, model.free_modes
+    sharing = free or [0]  # the modes that take the weights, and the rest of the data's unit
+    held = {mode: _power_of_two(abs(start.factors[mode]).max()) for mode in modes if start and mode not in sharing}
+    share = (operand.unit / math.prod(held.values())) ** (1 / len(sharing))
+    units = [held.get(mode, share) for mode in modes]
+    problem = Problem(
+        operand, model.loss, [_cone(model, mode) for mode in modes], model.rank, free, units, model.penalties, sweeps
+    )
+    if start is None:
+        return Starts(problem, model.start_method, None)
+
+    spread = start.weights ** (1 / len(sharing))
+    factors = [start.factors[mode] * (1 if mode in held else spread) / units[mode] for mode in modes]
+    if free and not problem.penalties:  # however the caller placed the scale, even it out, so that float32 can hold it
+        peaks = np.array([abs(factors[mode]).max(0) for mode in free])
+        exponents = np.log2(np.where(peaks.all(0), peaks, 1.0))
+        for mode, exponent in zip(free, exponents, strict=True):
+            factors[mode] = factors[mode] * np.exp2(exponents.mean(0) - exponent)
+    tensors = [torch.from_numpy(factor.T[None].copy()).to(operand.dtype).to(operand.device) for factor in factors]
+    return Starts(problem, model.start_method, tensors)

@@ -1,0 +1,79 @@
+"""How far a fit has come: the restarts that are waiting, running and finished."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._base.types import Array
+from .._solvers.state import State
+
+
+class Stop(IntEnum):
+    """Why a loop stopped early. Among processes, the highest wins."""
+
+    NO = 0
+    ASKED = 1  # by the callback
+    INTERRUPTED = 2
+
+
+class Wave(NamedTuple):
+    """Restarts that began together, because that many fit in memory."""
+
+    state: State
+    iteration: int
+
+
+class Finished(NamedTuple):
+    """What is kept of restarts that will not run again. The leading axis is the restart."""
+
+    ids: Tensor
+    factors: list[Tensor]
+    objective: Tensor
+    n_iter: Tensor
+    converged: Tensor
+
+    @staticmethod
+    def of(state: State, index: Tensor | slice = slice(None)) -> Finished:
+        factors = [factor[index] for factor in state.factors]
+        return Finished(state.ids[index], factors, state.objective[index], state.n_iter[index], state.converged[index])
+
+    @staticmethod
+    def join(parts: list[Finished]) -> Finished:
+        if len(parts) == 1:
+            return parts[0]
+        ids, factors, *rest = zip(*parts, strict=True)
+        return Finished(torch.cat(ids), [torch.cat(mode) for mode in zip(*factors, strict=True)], *map(torch.cat, rest))
+
+
+@dataclass
+class Run:
+    seed: int
+    waiting: range  # the ids of restarts not yet begun
+    wave: Wave | None = None  # the one that is running
+    paused: list[Wave] = field(default_factory=list)  # at max_iter, and kept in case that is raised
+    finished: list[Finished] = field(default_factory=list)
+    changes: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # per iteration: ids, and their changes in loss
+
+    def unfinished(self) -> list[Wave]:
+        return [*self.paused, *([self.wave] if self.wave else [])]
+
+    def begun(self) -> Finished | None:
+        """Every restart that has begun, as it stands."""
+        parts = self.finished + [Finished.of(wave.state) for wave in self.unfinished()]
+        return Finished.join(parts) if parts else None
+
+    def changes_of(self, ids: Array, n_iter: Array) -> list[Array]:
+        """For each restart, the change in its loss in each of its iterations."""
+        if not self.changes:
+            return [np.empty(0) for _ in ids]
+        self.changes = [(torch.cat([ids for ids, _ in self.changes]), torch.cat([each for _, each in self.changes]))]
+        owners, changes = (each.cpu().numpy() for each in self.changes[0])
+        order = np.argsort(owners, kind="stable")
+        changes, firsts = changes[order].astype(np.float64), np.searchsorted(owners[order], ids)
+        return [changes[first : first + count] for first, count in zip(firsts.tolist(), n_iter.tolist(), strict=True)]

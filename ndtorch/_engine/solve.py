@@ -1,0 +1,155 @@
+"""`solve`: one checked request in, all its restarts out."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .._base.precision import plain_arithmetic
+from .._inputs.options import fresh_seed
+from .._inputs.request import Request
+from .._operands.cells import Cells, SparseCells, StackedCells
+from .._operands.checksum import checksum
+from .._operands.placement import Placement
+from .._operands.routes import visited_cells
+from .._operands.survey import Survey
+from .._results.restarts import Restarts
+from .._solvers.choice import SOLVERS, block_descent, choose_solver
+from .._solvers.problem import Problem
+from .._solvers.solver import Solver
+from .bar import ProgressBar
+from .checkpoint import Checkpoint, Saved, claimed
+from .finish import describe, finish, least_model_first
+from .loop import Loop
+from .memory import Memory
+from .prepare import prepare_operand, prepare_starts
+from .processes import Processes
+from .resume import check_processes, identity, resume
+from .run import Run, Stop
+from .signals import HeldSignals
+
+# Gets the iteration, and a way to see the restarts as they stand. Returning True ends the fit.
+Observer = Callable[[int, Callable[[], Restarts]], bool]
+
+
+class Outcome(NamedTuple):
+    restarts: Restarts
+    stop: Stop
+    survey: Survey  # of the data
+
+
+def solve(
+    request: Request,
+    processes: Processes | None = None,
+    observer: Observer | None = None,
+    save: Callable[[Outcome], None] | None = None,
+) -> Outcome:
+    """`save` gets the outcome even if a signal is about to end the process."""
+    processes, model, options = processes or Processes(), request.model, request.options
+    with plain_arithmetic(options.device), contextlib.ExitStack() as stack:
+        memory = Memory(request, processes.count_on_node())
+        check_affordable(request, memory)
+        processes.require_same(lambda: identity(request) | _course(request))
+        saved = _claim_checkpoint(request, processes, stack)
+
+        cells = visited_cells(request.data.cells, model.loss)
+        placement = Placement(options.backend, options.device, options.dtype, memory.for_data)
+        starts = prepare_starts(model, prepare_operand(request, cells, placement, processes), options.sweeps)
+        problem = starts.problem
+        options.backend.expect_fit(problem.cones, options.dtype)
+        kind, wave_size = _choose_solver(request, problem, memory, saved, processes)
+        run, checkpoint = _begin(request, cells, problem, kind, saved, processes)
+        solver, description = kind(problem, options.tol), describe(model, request.data.absent, kind.name, run.seed)
+
+        def snapshot() -> Restarts:
+            restarts = finish(problem, model, description, run, exact=False)
+            assert restarts is not None
+            return restarts.on(request.data.device)
+
+        def asks_to_stop(run: Run) -> bool:
+            assert observer and run.wave
+            return observer(run.wave.iteration, snapshot)
+
+        signals = stack.enter_context(HeldSignals(saves=bool(checkpoint or save)))
+        with ProgressBar(processes.index == 0 and options.progress, options.max_iter) as bar:
+            watch = asks_to_stop if observer else None
+            stop = Loop(solver, starts, options.max_iter, wave_size, processes, signals, bar, checkpoint, watch).drive(
+                run
+            )
+        own = finish(problem, model, description, run, exact=True)
+        restarts, stop = processes.collect(own, lambda: Stop.INTERRUPTED if signals.received else stop)
+        restarts = least_model_first(dataclasses.replace(restarts, description=description), problem)
+        outcome = Outcome(restarts.on(request.data.device), stop, problem.operand.survey)
+        if save:
+            save(outcome)
+        return outcome
+
+
+def _has_row_curvature(request: Request, solver: type[Solver], complete: bool) -> bool:
+    model = request.model
+    return not (model.loss.beta == 2 and complete) and (solver.needs_row_curvature or model.start_method == "als")
+
+
+def check_affordable(request: Request, memory: Memory) -> None:
+    """Refuse before anything is read or built, if not even complete data would leave room for the fit."""
+    name = request.options.solver
+    leanest = block_descent(request.model.loss) if name in ("auto", "gn") else SOLVERS[name]
+    memory.wave(leanest, _has_row_curvature(request, leanest, complete=True))
+
+
+def _course(request: Request) -> dict[str, object]:
+    """What processes must agree on, beyond what a checkpoint must."""
+    options = request.options
+    return {
+        "solver": options.solver,
+        "max_iter": options.max_iter,
+        "seed": options.seed,
+        "absent": request.data.absent or "zero",
+        "callback": options.callback is None,
+        "checkpoint": options.checkpoint is None,
+    }
+
+
+def _claim_checkpoint(request: Request, processes: Processes, stack: contextlib.ExitStack) -> Saved | None:
+    given = request.options.checkpoint
+    if given is None:
+        return None
+    path = processes.checkpoint_path(given)
+    saved = stack.enter_context(claimed(path)) if path else None
+    if saved and path:
+        check_processes(saved, path, processes.count, processes.in_lockstep)
+    return processes.broadcast(saved) if processes.in_lockstep else saved
+
+
+def _choose_solver(
+    request: Request, problem: Problem, memory: Memory, saved: Saved | None, processes: Processes
+) -> tuple[type[Solver], int]:
+    """With the number of restarts in a wave. Under "auto", a run keeps the solver that it began with."""
+    name, complete = request.options.solver, problem.operand.survey.complete
+    solver = choose_solver(name, problem, request.options.restarts)
+    if name == "auto":
+        fits = memory.allows(solver, _has_row_curvature(request, solver, complete))
+        earlier, fit = zip(*processes.gather((saved and saved.identity.get("solver"), fits)), strict=True)
+        solver = solver if all(fit) else block_descent(problem.loss)
+        solver = next((SOLVERS[each] for each in earlier if each in SOLVERS), solver)
+    return solver, min(processes.gather(memory.wave(solver, _has_row_curvature(request, solver, complete))))
+
+
+def _begin(
+    request: Request, cells: Cells, problem: Problem, solver: type[Solver], saved: Saved | None, processes: Processes
+) -> tuple[Run, Checkpoint | None]:
+    options, operand, run, checkpoint = request.options, problem.operand, None, None
+    if options.checkpoint:
+        assert not isinstance(cells, StackedCells)
+        sums = checksum(cells, operand.survey, operand.unit, operand.placement)
+        data = processes.gather([*processes.offset(), *sums, operand.unit, operand.survey.heaviest])
+        expected = identity(request) | {"solver": solver.name, "data": data, "processes": processes.count}
+        only_listed = isinstance(cells, SparseCells) and cells.absent_missing and not cells.per_cell
+        expected["absent"] = "missing" if only_listed else "zero"
+        expected["in_lockstep"] = processes.in_lockstep
+        path = processes.checkpoint_path(options.checkpoint)
+        run = saved and resume(saved, path or options.checkpoint, expected, request, problem)
+        checkpoint = Checkpoint(path, expected)
+    offers = [*processes.gather(run.seed if run else None), options.seed, processes.broadcast(fresh_seed())]
+    seed = next(offer for offer in offers if offer is not None)
+    return run or Run(seed, processes.restart_ids(options.restarts)), checkpoint

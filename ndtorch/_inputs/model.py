@@ -1,0 +1,128 @@
+"""What is to be fitted: the rank, the constraints, the loss and the start."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._base import checks
+from .._base.types import Array
+from .._operands.losses import Loss, read_loss
+from .._orders.plan import ResolvedOrder, plan_of
+from .._orders.poset import Poset
+from .._solvers.problem import Penalty
+from .._solvers.starts import StartMethod
+from .arguments import Arguments
+from .axes import Axis
+from .data import Layout
+from .factors import CP, read_cp, read_rows
+from .orders import per_mode, read_orders
+
+
+@dataclass(frozen=True)
+class Model:
+    """Sequences have one entry per mode."""
+
+    layout: Layout  # of the whole tensor, with a poset's labels where the data have none
+    rank: int
+    orders: Sequence[ResolvedOrder]
+    loss: Loss
+    penalties: Sequence[Penalty]
+    fixed_modes: tuple[int, ...]
+    signed_modes: tuple[int, ...]
+    known: Sequence[Array | None]  # (size, count): a mode's first columns
+    start_method: StartMethod
+    start: CP | None
+
+    @property
+    def free_modes(self) -> list[int]:
+        return [mode for mode in range(len(self.orders)) if mode not in self.fixed_modes]
+
+
+def read_model(layout: Layout, rank: Any, orders: Any, arguments: Arguments) -> Model:
+    rank, names = checks.integer("rank", rank, 1), layout.names
+    resolved = read_orders(orders, layout.shape, layout.axes)
+    layout = Layout(layout.shape, list(map(_with_labels_of, resolved, layout.axes)))
+    l1, l2 = _per_mode_number("l1", arguments.l1, names), _per_mode_number("l2", arguments.l2, names)
+    method, start = _read_init(arguments.init, rank, layout)
+    model = Model(
+        layout=layout,
+        rank=rank,
+        orders=resolved,
+        loss=read_loss(arguments.loss),
+        penalties=list(map(Penalty, l1, l2)),
+        fixed_modes=read_modes("fixed_modes", arguments.fixed_modes, names),
+        signed_modes=read_modes("signed", arguments.signed, names),
+        known=_read_known(arguments.known, rank, layout),
+        start_method=method,
+        start=start,
+    )
+    _check_signs(model)
+    _check_held_columns(model, arguments.init)
+    return model
+
+
+def _with_labels_of(order: ResolvedOrder, axis: Axis) -> Axis:
+    return replace(axis, labels=order._labels) if axis.labels is None and isinstance(order, Poset) else axis
+
+
+def read_modes(name: str, modes: Any, names: Sequence[Any]) -> tuple[int, ...]:
+    if modes is not None and (isinstance(modes, str) or not isinstance(modes, Iterable)):
+        raise TypeError(f"{name} must be a sequence of modes, but got {checks.shown(modes)}")
+    return tuple(sorted({checks.mode_index(name, mode, names) for mode in (() if modes is None else modes)}))
+
+
+def _per_mode_number(name: str, value: Any, names: Sequence[Any]) -> list[float]:
+    entries = [(name, value)] * len(names) if checks.is_real(value) else per_mode(name, value, names, 0.0)
+    return [checks.nonnegative(*entry) for entry in entries]
+
+
+def _read_init(init: Any, rank: int, layout: Layout) -> tuple[StartMethod, CP | None]:
+    if isinstance(init, str):
+        return "als" if checks.choice("init", init, ("auto", "random", "als")) == "als" else "random", None
+    start = read_cp("init", init, rank, layout)
+    if (start.weights < 0).any():
+        raise ValueError(f"init's weights must be nonnegative, but are {start.weights}")
+    return "random", start
+
+
+def _read_known(known: Any, rank: int, layout: Layout) -> list[Array | None]:
+    if known is not None and not isinstance(known, Mapping):
+        raise TypeError(f"known must be a dict of arrays by mode, but got {type(known).__name__}")
+    arrays: list[Array | None] = []
+    for (cited, value), size, axis in zip(per_mode("known", known or {}, layout.names, None), *layout, strict=True):
+        columns = None if value is None else read_rows(cited, value, axis)
+        columns = columns[:, None] if columns is not None and columns.ndim == 1 else columns
+        if columns is not None and (columns.ndim != 2 or len(columns) != size or columns.shape[1] > rank):
+            raise ValueError(f"{cited} must have shape ({size}, k) with k at most rank={rank}, but has {columns.shape}")
+        if columns is not None and not columns.any(0).all():
+            raise ValueError(f"column {np.argmin(columns.any(0))} of {cited} is all zeros; leave it out")
+        arrays.append(columns if columns is not None and columns.size else None)
+    return arrays
+
+
+def _check_signs(model: Model) -> None:
+    if model.signed_modes and model.loss.beta not in (2, None):
+        raise ValueError(
+            f"signed modes let the model be negative, where loss={model.loss.name!r} is not defined; use the "
+            "Gaussian loss or a callable"
+        )
+    for mode in model.signed_modes:
+        if model.penalties[mode].l1 and mode not in model.fixed_modes:
+            raise ValueError(f"l1 is for nonnegative modes, but mode {mode} is signed; give l1 by mode, or use l2")
+
+
+def _check_held_columns(model: Model, init: Any) -> None:
+    if model.fixed_modes and model.start is None:
+        raise ValueError(f"fixed_modes needs init=(weights, factors) to take those factors from, but init is {init!r}")
+    for mode, columns in enumerate(model.known):
+        what = f"known[{mode}] is held as it is"
+        if model.start and mode in model.fixed_modes:
+            if columns is not None:
+                raise ValueError(f"mode {mode} is both in fixed_modes and in known; choose one")
+            columns, what = model.start.factors[mode], f"init's factor {mode} is fixed"
+        if columns is None:
+            continue
+        if problem := plan_of(model.orders[mode], len(columns)).violation(columns, mode in model.signed_modes):
+            raise ValueError(f"{what}, so it must satisfy its order, but {problem}; see nd.project")

@@ -1,0 +1,92 @@
+"""A small core that stands in for a large tensor (Bro and Andersson 1998; Cohen, Farias and Comon 2015)."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._base.types import Array
+from .base import Operand
+
+_SHORT_MODE = 32  # a mode no longer than this is kept whole, if the core has room
+_MOST_CORE_CELLS = 1 << 15
+_MOST_EXACT_CELLS = 1 << 12
+_SPARE_DIRECTIONS = 6
+_ALWAYS_AFFORDABLE = 1 << 20  # bytes
+_SWEEPS = 2
+_LEAST_SHARE_HELD = 0.8  # of the data's sum of squares
+_LEAST_DENSITY = 0.25
+
+
+class Compressed(NamedTuple):
+    """The data, in the operand's units, are nearly `core` times a basis in each mode.
+
+    A mode that is longer than the core has an arm: the data in the other modes' bases, less what its own holds.
+    """
+
+    core: Array
+    bases: list[Array]  # (directions, size), with orthonormal rows
+    arms: dict[int, Array]  # (cells of the core's other modes, size)
+
+
+def core_shape(shape: Sequence[int], rank: int) -> list[int] | None:
+    """A few more directions than components, or None if the core would have too few or be too large."""
+    exact = [min(size, math.prod(shape) // size) for size in shape]  # no unfolding has a higher rank
+    if math.prod(exact) <= _MOST_EXACT_CELLS:
+        return exact
+    for directions in range(rank + _SPARE_DIRECTIONS, rank, -1):
+        for short in (_SHORT_MODE, 0):
+            sizes = [size if size <= short else min(size, directions) for size in shape]
+            sizes = [min(size, math.prod(sizes) // size) for size in sizes]
+            if math.prod(sizes) <= _MOST_CORE_CELLS:
+                return sizes
+    return None
+
+
+def compress(operand: Operand, rank: int) -> Compressed | None:
+    """A Tucker approximation of nearly complete data by orthogonal iteration, or None if they do not compress.
+
+    It depends on the data alone, and not on the seed or the storage.
+    """
+    survey, shape, sizes = operand.survey, operand.shape, core_shape(operand.shape, rank)
+    is_scattered = survey.cells > _MOST_CORE_CELLS and survey.nonzero < _LEAST_DENSITY * survey.cells
+    if sizes is None or is_scattered or not survey.rms:
+        return None
+    long_modes = [mode for mode, size in enumerate(shape) if sizes[mode] < size]
+    arm_bytes = 8 * sum(shape) * max((math.prod(sizes) // sizes[mode] for mode in long_modes), default=0)
+    if 2 * arm_bytes > max(operand.budget // 3, _ALWAYS_AFFORDABLE):
+        return None
+
+    def reduce(mode: int) -> Tensor:
+        on_device = [basis.to(operand.dtype).to(operand.device) for basis in bases]
+        return operand.reduce(on_device, mode).cpu().double() / operand.unit
+
+    generator = np.random.default_rng(0)
+    bases = [torch.eye(count, dtype=torch.float64, device="cpu") for count in sizes]
+    for mode in long_modes:
+        bases[mode] = torch.from_numpy(generator.standard_normal((sizes[mode], shape[mode])) / math.sqrt(shape[mode]))
+    for mode in long_modes * (_SWEEPS if len(long_modes) > 1 else 1) or [0]:
+        reduced = reduce(mode)
+        if long_modes:
+            bases[mode] = _leading_directions(reduced, sizes[mode])
+    core = (reduced @ bases[mode].T).view(*sizes[:mode], *sizes[mode + 1 :], sizes[mode]).movedim(-1, mode)
+    share_held = float(core.square().sum()) / (survey.mass * (survey.rms / operand.unit) ** 2)
+    if not _LEAST_SHARE_HELD <= share_held < math.inf:
+        return None
+    arms = {other: reduced if other == mode else reduce(other) for other in long_modes}
+    arms = {other: arm - arm @ bases[other].T @ bases[other] for other, arm in arms.items()}
+    return Compressed(
+        core.numpy(), [basis.numpy() for basis in bases], {other: arm.numpy() for other, arm in arms.items()}
+    )
+
+
+def _leading_directions(matrix: Tensor, count: int) -> Tensor:
+    """(count, size): the leading right singular vectors, from the smaller Gram matrix."""
+    matrix = matrix.nan_to_num(0.0, 0.0, 0.0)
+    if len(matrix) >= matrix.shape[1]:
+        return torch.linalg.eigh(matrix.T @ matrix).eigenvectors[:, -count:].T.contiguous()
+    left = torch.linalg.eigh(matrix @ matrix.T).eigenvectors[:, -count:].flip(1)
+    return torch.linalg.qr(matrix.T @ left).Q.T.contiguous()

@@ -1,0 +1,41 @@
+"""Least squares on dense data with a few missing cells: the complete problem, less the terms of those cells."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._backends.portable import pairs
+from .base import Factors, Operand
+from .dense import DenseOperand
+from .losses import Loss
+from .sparse import SparseOperand
+
+
+class GapsOperand(Operand):
+    """`filled` has some value in each missing cell, and `gaps` lists those cells with that same value."""
+
+    def __init__(self, filled: DenseOperand, gaps: SparseOperand) -> None:
+        super().__init__(filled.shape, filled.survey, filled.unit, filled.placement)
+        self._filled, self._gaps = filled, gaps
+
+    def loss(self, loss: Loss, factors: Factors) -> Tensor:
+        return (self._filled.loss(loss, factors) - self._gaps.loss(loss, factors)).clamp_min(0)
+
+    def mttkrp(self, factors: Factors, mode: int) -> Tensor:
+        return self._filled.mttkrp(factors, mode)
+
+    def reduce(self, bases: Sequence[Tensor], mode: int) -> Tensor:
+        return self._filled.reduce(bases, mode)
+
+    def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
+        first, second = self._gaps.contract_terms(loss, factors, mode, majorant)
+        if majorant:
+            numerator, denominator = self._filled.majorant(loss, factors, mode)
+            return numerator - first, (denominator - second).clamp_min(0)
+        gradient, gram, _ = self._filled.quadratic(loss, factors, mode)
+        rank, shared = gram.shape[1], pairs.packed(gram).unsqueeze(-1)
+        curvature = shared - second
+        # A column that lives in the missing cells alone would be left with rounding for its curvature.
+        curvature[:, :rank].clamp_(min=shared[:, :rank] * (100 * torch.finfo(gram.dtype).eps))
+        return gradient.sub_(first), curvature

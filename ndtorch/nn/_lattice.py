@@ -1,0 +1,175 @@
+"""`Lattice`: an `NDTensor` over continuous inputs."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._api.factorization import Factorization
+from .._base import checks
+from .._base.arrays import to_numpy, to_torch, working_dtype
+from .._inputs.axes import Axis
+from .._inputs.data import dense_array
+from .._inputs.factors import read_rows
+from .._inputs.labelled import is_labelled
+from .._inputs.orders import per_mode
+from ._tensor import NDTensor
+
+
+class Lattice(torch.nn.Module):
+    """An `NDTensor`, interpolated multilinearly: it maps (..., modes) inputs to (...) outputs.
+
+    It is monotone in every input whose mode is a chain along its knots, and constant beyond the outer knots.
+
+    Parameters
+    ----------
+    tensor : NDTensor
+    knots : sequence or dict by mode, optional
+        The distinct input values at which a mode's elements stand. By default they are spread evenly over [0, 1].
+        They keep at least single precision when the module is converted.
+    affine : bool
+        Also learn an `offset` and a positive `scale`, which begin at 0 and 1, for targets of any sign and size.
+    """
+
+    affine = False  # for modules that were pickled without it
+
+    def __init__(self, tensor: NDTensor, knots: Any = None, *, affine: bool = False) -> None:
+        super().__init__()
+        if not isinstance(tensor, NDTensor):
+            raise TypeError(
+                f"tensor must be an NDTensor, as in Lattice(NDTensor(shape, rank)), but got {checks.shown(tensor)}"
+            )
+        self.tensor, self.affine = tensor, bool(affine)
+        like = tensor.raw_weights
+        entries = per_mode("knots", {} if knots is None else knots, [None] * len(tensor.shape), None)
+        for mode, ((cited, given), size) in enumerate(zip(entries, tensor.shape, strict=True)):
+            values = _read_knots(cited, given, size, working_dtype(like))
+            self.register_buffer(f"knots_{mode}", values.to(like.device, copy=True))
+        if affine:
+            self.raw_offset = torch.nn.Parameter(like.new_zeros(()))
+            self.raw_scale = torch.nn.Parameter(like.new_zeros(()))
+
+    @classmethod
+    def from_factorization(cls, fit: Factorization, knots: Any = None, *, affine: bool = False) -> "Lattice":
+        """`knots` may go by mode name. A mode whose labels are numbers has those as its default knots."""
+        chosen = []
+        entries = per_mode("knots", {} if knots is None else knots, fit.mode_names, None)
+        for (cited, given), name, labels in zip(entries, fit.mode_names, fit.labels, strict=True):
+            if is_labelled(given):
+                given = read_rows(cited, given, Axis(name, labels))
+            chosen.append(labels if given is None and labels and all(map(checks.is_real, labels)) else given)
+        return cls(NDTensor.from_factorization(fit), chosen, affine=affine)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Lattice":
+        """In half precision, knots such as years would merge."""
+        before = dict(self.named_buffers(recurse=False))
+        super()._apply(fn, recurse)
+        for name, knots in self.named_buffers(recurse=False):
+            if knots.itemsize < 4:
+                setattr(self, name, before[name].to(knots.device, torch.float32))
+        return self
+
+    @property
+    def scale(self) -> Tensor:
+        """What multiplies the interpolated tensor, if the lattice is affine."""
+        return self.raw_scale.exp()
+
+    @property
+    def offset(self) -> Tensor:
+        """What is then added. It is learned in units of the scale, so that one learning rate suits any targets."""
+        return self.scale * self.raw_offset.sinh()
+
+    def _knots(self) -> list[Tensor]:
+        return [getattr(self, f"knots_{mode}") for mode in range(len(self.tensor.shape))]
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.shape[-1:] != (len(self.tensor.shape),):
+            raise ValueError(f"x must have shape (..., {len(self.tensor.shape)}), but has {tuple(x.shape)}")
+        lookups = [
+            functools.partial(_interpolate, position, knots)
+            for position, knots in zip(x.unbind(-1), self._knots(), strict=True)
+        ]
+        values = self.tensor._combine(lookups)
+        return values * self.scale + self.offset if self.affine else values
+
+    @torch.no_grad()
+    def freeze(self) -> torch.nn.Module:
+        """A plain torch module with the same outputs, for (..., modes) inputs, and no parameters.
+
+        It exports to ONNX, and `torch.load` needs no ndtorch to read it.
+        """
+        frozen, tracer = _Frozen(self), torch.fx.Tracer()
+        tracer.proxy_buffer_attributes = True
+        return torch.fx.GraphModule(frozen, tracer.trace(frozen), "FrozenLattice").eval()
+
+
+def _read_knots(cited: str, given: Any, size: int, dtype: torch.dtype) -> Tensor:
+    if given is None:
+        return torch.linspace(0, 1, size, dtype=torch.float64, device="cpu").to(dtype)
+    values = to_torch(to_numpy(dense_array(cited, given))).to(dtype)
+    if values.shape != (size,) or not values.isfinite().all() or len(values.unique()) < size:
+        raise ValueError(f"{cited} must be {size} distinct, finite numbers in {dtype}, but got {checks.shown(given)}")
+    return values
+
+
+def _between(below: Tensor, above: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
+    """The linear interpolation; and the same, kept from passing the next knot's value by rounding."""
+    between = below + share.unsqueeze(-1) * (above - below)
+    return between, torch.minimum(torch.maximum(between, torch.minimum(below, above)), torch.maximum(below, above))
+
+
+def _interpolate(position: Tensor, unsorted: Tensor, factor: Tensor) -> Tensor:
+    knots, rows = unsorted.sort()
+    position = position.to(knots.dtype).clamp(knots[:1], knots[-1:]).reshape(position.shape)
+    high = (position.unsqueeze(-1) >= knots).sum(-1).clamp_max(len(knots) - 1)
+    low = (high - 1).clamp_min(0)
+    ends = torch.stack([low, high])
+    start, end = knots[ends]
+    share = (position - start) / torch.where(high > low, end - start, 1.0)
+    below, above = factor[rows[ends]]
+    between, exact = _between(below, above, share.to(factor.dtype))
+    return exact.detach() + (between - between.detach())
+
+
+class _Frozen(torch.nn.Module):
+    """Per mode, a table of each interval's start, length, and rows at both ends."""
+
+    weights: Tensor
+    scale: Tensor
+    offset: Tensor
+
+    def __init__(self, lattice: Lattice) -> None:
+        super().__init__()
+        self.affine, self.dtype = lattice.affine, lattice.tensor.raw_weights.dtype
+        self.register_buffer("weights", lattice.tensor.weights.clone())
+        if lattice.affine:
+            self.register_buffer("scale", lattice.scale.clone())
+            self.register_buffer("offset", lattice.offset.clone())
+        self.ranges = []
+        for mode, (unsorted, factor) in enumerate(zip(lattice._knots(), lattice.tensor.factors, strict=True)):
+            knots, rows = unsorted.sort()
+            low, high = (slice(-1), slice(1, None)) if len(knots) > 1 else (slice(None), slice(None))
+            lengths = knots[high] - knots[low] if len(knots) > 1 else torch.ones_like(knots)
+            tables = {
+                "starts": knots[low, None],
+                "lengths": lengths[:, None],
+                "below": factor[rows[low]],
+                "above": factor[rows[high]],
+            }
+            for name, table in tables.items():
+                self.register_buffer(f"{name}_{mode}", table.clone())
+            self.ranges.append((float(knots[0]), float(knots[-1]), knots.dtype))
+
+    def forward(self, x: Tensor) -> Tensor:
+        terms, embed = self.weights, torch.nn.functional.embedding
+        for mode, (least, greatest, dtype) in enumerate(self.ranges):
+            starts, lengths, below, above = (
+                getattr(self, f"{name}_{mode}") for name in ("starts", "lengths", "below", "above")
+            )
+            position = x[..., mode].to(dtype).clamp(least, greatest)
+            interval = ((position.unsqueeze(-1) >= starts[:, 0]).to(torch.int64).sum(-1) - 1).clamp_min(0)
+            share = (position - embed(interval, starts)[..., 0]) / embed(interval, lengths)[..., 0]
+            terms = terms * _between(embed(interval, below), embed(interval, above), share.to(self.dtype))[1]
+        return terms.sum(-1) * self.scale + self.offset if self.affine else terms.sum(-1)

@@ -1,0 +1,111 @@
+"""The projection, with the steepest feasible descent in place of its gradient.
+
+That is the descent direction's projection onto the tangent cone. To find it, distinct values are spread further apart
+than the scaled gradient can move them. Projecting the moved values then pools or clips just those ties and zeros
+that descent presses on.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._backends import host_backend
+from .._base.arrays import working_dtype
+from .._base.precision import widest
+from .._orders.plan import Plan
+from .._projection import MAX_ROUNDS, is_transformed, mean_of_blocks, plan_of_operator
+
+
+def _isotonic(x: Tensor, edges: Tensor | None, order: str, nonnegative: bool) -> Tensor:
+    fitted = torch.ops.ndtorch.isotonic(
+        x.to(working_dtype(x)), None, edges, order, nonnegative, "auto", "auto", MAX_ROUNDS
+    )
+    return fitted.to(x.dtype)
+
+
+def _released(gradient: Tensor, fitted: Tensor, edges: Tensor | None, order: str, nonnegative: bool) -> Tensor:
+    """In torch operations, which can be transformed and differentiated again."""
+    fitted, slope = fitted.detach(), gradient.to(widest(gradient.device))
+    ordered, ranks = fitted.sort(-1)
+    steps = torch.nn.functional.pad(ordered[..., 1:] != ordered[..., :-1], (1, 0)).cumsum(-1)
+    levels = steps.gather(-1, ranks.argsort(-1)) + (fitted > 0)
+    scaled = (slope / slope.abs().amax(-1, keepdim=True)).detach().nan_to_num(0.0)
+    probe = _isotonic(3 * levels - scaled, edges, order, nonnegative)
+    label = torch.ops.ndtorch.blocks(probe, edges, order, "auto")
+    return mean_of_blocks(slope, probe, label, nonnegative).to(gradient.dtype)
+
+
+class _Anywhere(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, edges: Tensor | None, order: str, nonnegative: bool) -> Tensor:
+        return _isotonic(x, edges, order, nonnegative)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _, edges, ctx.order, ctx.nonnegative = inputs
+        ctx.save_for_backward(output, edges)
+        ctx.save_for_forward(output, edges)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        fitted, edges = ctx.saved_tensors
+        return _released(gradient, fitted, edges, ctx.order, ctx.nonnegative), None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, change: Tensor, *_: None) -> Tensor:
+        """The projection's own derivative: a direction of descent means nothing here."""
+        fitted, edges = ctx.saved_tensors
+        label = torch.ops.ndtorch.blocks(fitted.detach().to(working_dtype(fitted)), edges, ctx.order, "auto")
+        return mean_of_blocks(change, fitted.detach(), label, ctx.nonnegative)
+
+
+class _OnTheHost(torch.autograd.Function):
+    """The same for plain training on the CPU, where the time of a small module goes on calls and not on work."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, edges: Tensor | None, order: str, nonnegative: bool) -> Tensor:
+        ctx.plan, ctx.settings = plan_of_operator(edges, order, x.shape[-1]), (edges, order, nonnegative)
+        if ctx.plan.kind == "free" and nonnegative:
+            fitted = x.clamp_min(0)
+        else:
+            fitted = torch.from_numpy(_project_rows(ctx.plan, x.detach().numpy(), nonnegative))
+        ctx.save_for_backward(fitted)
+        return fitted
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
+        (fitted,), nonnegative = ctx.saved_tensors, ctx.settings[-1]
+        if torch.is_grad_enabled() or is_transformed() or torch._C._functorch.is_legacy_batchedtensor(gradient):
+            return _released(gradient, fitted, *ctx.settings), None, None, None
+        values, slope = fitted.detach().numpy(), gradient.resolve_neg().numpy()
+        if ctx.plan.kind == "free":
+            released = np.where((values > 0) | (slope < 0), slope, 0) if nonnegative else slope
+            return torch.from_numpy(released), None, None, None
+        levels = np.searchsorted(np.sort(values, None), values) + (values > 0)
+        scale = float(abs(slope).max()) or 1.0
+        moved = 3.0 * levels - slope / scale
+        probe = _project_rows(ctx.plan, moved, nonnegative)
+        released = np.where(probe == moved, slope, (3.0 * levels - probe) * scale)
+        return torch.from_numpy(released.astype(slope.dtype)), None, None, None
+
+
+def _project_rows(plan: Plan, array: np.ndarray, nonnegative: bool) -> np.ndarray:
+    rows = torch.from_numpy(np.ascontiguousarray(array).reshape(-1, plan.size))
+    return host_backend().project(plan, rows, None, nonnegative).numpy().reshape(array.shape)
+
+
+_MOST_ON_THE_HOST = 1 << 12  # elements; beyond them the quick way would lose precision, and gain nothing
+
+
+@torch.compiler.allow_in_graph  # the compiler's first stage cannot trace a function that has a forward-mode rule
+def project_and_release(x: Tensor, _: None, edges: Tensor | None, order: str, nonnegative: bool, *__: Any) -> Tensor:
+    """It takes the arguments of the operator `ndtorch::project`, and ignores its weights and method."""
+    is_plain = type(x) in (Tensor, torch.nn.Parameter) and x.is_cpu and not (is_transformed() or torch.jit.is_tracing())
+    is_quick = is_plain and x.dtype in (torch.float32, torch.float64) and 0 < x.numel() <= _MOST_ON_THE_HOST
+    return (_OnTheHost if is_quick and not torch._C._len_torch_dispatch_stack() else _Anywhere).apply(
+        x, edges, order, nonnegative
+    )

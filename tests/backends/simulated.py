@@ -1,0 +1,112 @@
+"""Run the kernels, as Triton compiles them for sm_80, in the PTX interpreter `ptxsim`. See docs/gpu.md.
+
+This runs in a process of its own, without Triton's interpreter. Only the driver is replaced.
+"""
+
+import functools
+import importlib
+import shutil
+import sys
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import ptxsim
+import torch
+import triton
+from triton.backends.compiler import GPUTarget
+
+from ndtorch import _backends
+from ndtorch._backends import gpu, host_backend
+
+from .kernel_cases import CASES, chain_of
+
+
+class NoDevice:
+    get_current_device = staticmethod(lambda: 0)
+    get_current_stream = staticmethod(lambda device: 0)
+    get_current_target = staticmethod(lambda: GPUTarget("cuda", 80, 32))
+
+
+@functools.cache
+def parsed(binary):
+    assert "atom." not in binary.asm["ptx"] and "red.global" not in binary.asm["ptx"], "a kernel has atomics"
+    return ptxsim.Kernel(binary.asm["ptx"], binary.metadata.shared)
+
+
+def as_pointer(tensor, buffers):
+    """A kernel may touch the tensors that it was given, and nothing else of their storage."""
+    storage = tensor.untyped_storage()
+    if storage.data_ptr() not in buffers:
+        memory = torch.empty(0, dtype=torch.uint8).set_(storage).numpy().view(f"u{tensor.itemsize}")
+        buffers[storage.data_ptr()] = ptxsim.Buffer(f"argument {len(buffers)}", memory, np.zeros(len(memory), bool))
+    buffer = buffers[storage.data_ptr()]
+    torch.from_numpy(buffer.allowed).as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())[...] = True
+    return ptxsim.Pointer(buffer, tensor.storage_offset() * tensor.itemsize)
+
+
+def simulate(case, package=gpu.__name__, schedule="forward"):
+    """The case's results, and the simulator's counts."""
+    counts = Counter()
+
+    def launch(kernel, programs, *arguments, **constants):
+        binary = kernel.run(*arguments, grid=(programs,), warmup=True, enable_fp_fusion=True, **constants)
+        program, buffers = parsed(binary), {}
+        passed = [
+            each for each, kind in zip(arguments, binary.src.signature.values(), strict=False) if kind != "constexpr"
+        ]
+        values = [as_pointer(each, buffers) if torch.is_tensor(each) else each for each in passed]
+        nulls = [0] * (len(program.parameters) - len(values))  # for Triton's own scratch memory
+        counts.update(program.launch(programs, values + nulls, schedule))
+        counts[kernel.fn.__name__] += 1
+
+    importlib.import_module(f"{package}.launches").launch = launch
+    backend = importlib.import_module(f"{package}.backend").TritonBackend(host_backend, fall_back=False)
+    backend.checks_kernels = False
+    return case(backend), counts
+
+
+def check(name, package=gpu.__name__, schedules=ptxsim.SCHEDULES):
+    expected, results = CASES[name](host_backend()), [simulate(CASES[name], package, each) for each in schedules]
+    for found, _ in results:
+        for ours, first, theirs in zip(found, results[0][0], expected, strict=True):
+            tolerance = 3e-5 if "float32" in name else 1e-10
+            torch.testing.assert_close(ours.double(), theirs.double(), rtol=tolerance, atol=tolerance)
+            assert ours.equal(first), "the result depends on the schedule"
+    return {key for key in results[0][1] if key.endswith("_kernel")}
+
+
+def check_all(part):
+    print(*sorted(set().union(*(check(name) for name in CASES if part in name))))
+
+
+def check_broken(file, old, new, name):
+    """Prints how a copy of the kernels with one edit fails."""
+    with tempfile.TemporaryDirectory() as folder:
+        copy = shutil.copytree(Path(gpu.__file__).parent, Path(folder, "broken"))
+        source = (copy / file).read_text()
+        assert source.count(old) == 1, f"{file} does not hold {old!r} once"
+        (copy / file).write_text(source.replace(old, new))
+        _backends.__path__.append(folder)
+        try:
+            check(name, f"{_backends.__name__}.broken")
+        except ptxsim.Fault as fault:
+            print(fault.kind)
+        except AssertionError:
+            print("mismatch")
+
+
+def measure_depth(shape, *sizes):
+    """Prints the critical path of a projection of each size."""
+    for size in map(int, sizes):
+        case = functools.partial(chain_of, shape, size)
+        (found,), counts = simulate(case)
+        torch.testing.assert_close(found, case(host_backend())[0])
+        print(counts["path"])
+
+
+if __name__ == "__main__":
+    torch.use_deterministic_algorithms(True)  # fresh memory is then NaN, so that reading it shows
+    triton.runtime.driver.set_active(NoDevice())
+    globals()[sys.argv[1]](*sys.argv[2:])
