@@ -1,0 +1,137 @@
+"""The Gauss-Newton solver, compression, and what "auto" chooses."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+
+import ndtorch as nd
+from ndtorch import Poset
+from ndtorch._backends.host import newton_proposer
+from ndtorch._backends.interface import Point
+from ndtorch._operands.cells import DenseCells
+from ndtorch._orders.cone import Cone
+from ndtorch._orders.plan import plan_of
+
+from .. import oracles
+from .problems import assert_feasible, assert_identical, assert_same_fit, planted
+
+ORDERS = {
+    "none": None,
+    "chain": "decreasing",
+    "forest": oracles.random_forest(np.random.default_rng(0), 48),
+    "graph": Poset.chain(6) * Poset.chain(8),
+    "unimodal": "unimodal",
+}
+
+
+def noisy(shape, rank, orders, noise=0.05):
+    clean = planted(0, shape, rank, orders)[1]
+    return clean + noise * clean.std() * np.random.default_rng(1).normal(size=shape)
+
+
+def test_repeated_proposals_solve_the_damped_quadratic_programme():
+    """With the multipliers carried over, ADMM converges. The oracle works on the explicit Jacobian, over the rays."""
+    rng, shape, rank, damping = np.random.default_rng(0), (4, 5, 3), 2, 0.3
+    factors = [torch.tensor(np.sort(rng.random((1, rank, size)))) for size in shape]
+    data, sizes = torch.tensor(rng.random(shape)), [rank * size for size in shape]
+
+    def model(flat):
+        return oracles.model(np.ones(rank), [part.view(rank, -1).T for part in flat.split(sizes)]).flatten()
+
+    flat = torch.cat([factor.flatten() for factor in factors])
+    jacobian, residual = torch.autograd.functional.jacobian(model, flat), model(flat) - data.flatten()
+    design = torch.cat([jacobian, (damping * jacobian.square().sum(0)).sqrt().diag()]).numpy()
+    rays = scipy.linalg.block_diag(*(np.tri(size) for size in shape for _ in range(rank)))
+    target = design @ flat.numpy() - np.append(residual, np.zeros(len(flat)))
+    expected = rays @ scipy.optimize.nnls(design @ rays, target)[0]
+
+    gradients = [part.view(1, rank, -1) for part in (jacobian.T @ residual).split(sizes)]
+    proposer = newton_proposer(
+        [Cone(plan_of("increasing", size)) for size in shape], rank, [0, 1, 2], [(0, 0)] * 3, None
+    )
+    one, multipliers = torch.ones(1, dtype=torch.float64), [0 * each for each in gradients]
+    for _ in range(10):
+        proposal = proposer.propose(Point(factors, gradients, multipliers, None, damping * one, one, one), 0)
+        multipliers = proposal.multipliers
+    np.testing.assert_allclose(torch.cat([factor.flatten() for factor in proposal.factors]), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("name", ORDERS)
+def test_every_kind_of_order_ends_at_an_optimum_of_the_real_data(name, dtype):
+    orders = [ORDERS[name], "increasing", None]
+    data, seen = noisy((48, 40, 36), 3, orders).astype(dtype), []
+    options = {
+        "restarts": 1,
+        "seed": 0,
+        "callback": lambda progress: seen.append(oracles.loss(data, progress.fit).item()),
+    }
+    fit = nd.factorize(data, 3, orders, solver="gn", **options)
+    assert fit.solver == "gn" and fit.converged and fit.n_iter < 30
+    assert_feasible(fit, orders)
+    np.testing.assert_allclose(fit.history, seen, rtol=1e-9 if dtype == "f8" else 1e-3)
+    assert (np.diff(fit.history) <= 0).all()
+    further = nd.factorize(data.astype("f8"), 3, orders, solver="hals", init=fit, restarts=1, tol=0, max_iter=100)
+    assert further.loss == pytest.approx(fit.loss, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"l1": 0.01, "l2": 0.1}, {"mask": np.random.default_rng(0).random((20, 40, 36)) < 0.99}, {"loss": 1.5}],
+    ids=["penalties", "few missing", "beta"],
+)
+def test_it_ends_no_worse_than_block_descent(options):
+    data, options = abs(noisy((20, 40, 36), 3, [None, "increasing", None])), options | {"restarts": 2, "seed": 0}
+    joint, blockwise = (nd.factorize(data, 3, {1: "increasing"}, solver=name, **options) for name in ("gn", "pg"))
+    assert joint.converged and joint.loss == pytest.approx(blockwise.loss, rel=1e-3)
+
+
+def test_storage_and_processes_do_not_change_the_path():
+    data = abs(noisy((40, 36, 34), 3, [None, "increasing", None]))
+    options = {"orders": {1: "increasing"}, "solver": "gn", "restarts": 2, "seed": 0, "max_iter": 3, "tol": 0}
+    expected = nd.factorize(data, 3, **options)
+    assert_identical(nd.factorize(data, 3, **options), expected)
+    for limit in (None, 1_000_000):
+        assert_same_fit(nd.factorize(torch.tensor(data).to_sparse(), 3, memory_limit=limit, **options), expected, 1e-5)
+
+
+def test_compression_cuts_the_reads_of_a_streamed_tensor_tenfold(tmp_path, monkeypatch):
+    np.save(tmp_path / "data.npy", noisy((60, 50, 40), 6, ["increasing", "increasing", None]))
+    mapped, sizes, read = np.load(tmp_path / "data.npy", "r"), [], DenseCells.read
+    monkeypatch.setattr(DenseCells, "read", lambda self, box: sizes.append(self.values[box].size) or read(self, box))
+    fits, reads = [], []
+    for solver in ("auto", "hals"):
+        sizes.clear()
+        fits.append(
+            nd.factorize(
+                mapped, 6, ["increasing", "increasing", None], solver=solver, restarts=2, seed=0, max_iter=3000
+            )
+        )
+        reads.append(sum(sizes))
+    assert fits[0].loss <= 1.001 * fits[1].loss and 10 * reads[0] <= reads[1]
+
+
+@pytest.mark.parametrize(
+    ("shape", "rank", "options", "solver"),
+    [
+        ((40, 30, 20), 5, {}, "gn"),
+        ((40, 30, 20), 1, {}, "hals"),
+        ((40, 30, 20), 50, {}, "hals"),
+        ((40, 30, 20), 50, {"solver": "gn"}, "hals"),
+        ((5, 7, 2), 3, {"restarts": 2048}, "hals"),
+        ((40, 30, 20), 5, {"memory_limit": 200_000}, "hals"),
+    ],
+)
+def test_what_auto_chooses(shape, rank, options, solver):
+    data = noisy(shape, 3, [None, "increasing", None])
+    assert nd.factorize(data, rank, {1: "increasing"}, max_iter=0, tol=0, **options).solver == solver
+
+
+def test_compression_steps_aside_for_noise():
+    data = np.random.default_rng(0).normal(size=(50, 40, 36)).clip(0)
+    assert nd.factorize(data, 4, {1: "increasing"}, max_iter=0, tol=0).solver == "hals"
+    fits = [
+        nd.factorize(data, 2, {1: "increasing"}, solver=name, restarts=2, seed=0, tol=1e-6) for name in ("gn", "hals")
+    ]
+    assert fits[0].converged and fits[0].loss == pytest.approx(fits[1].loss, rel=1e-3)
