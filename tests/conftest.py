@@ -49,7 +49,7 @@ def brief(monkeypatch):
 
     def shorten(sweeps):
         monkeypatch.setattr(
-            "ndtorch._solvers.problem.Problem.sweeps", property(lambda self: [sweeps] * len(self.plans))
+            "ndtorch._solvers.problem.Problem.sweeps", property(lambda self: [sweeps] * len(self.cones))
         )
         monkeypatch.setattr("ndtorch._solvers.starts._ALS_ITERATIONS", 2)
 

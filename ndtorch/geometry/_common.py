@@ -21,7 +21,7 @@ from .._orders.poset import Poset
 
 LIMIT = 100_000
 _ENTRIES_PER_ITEM = 200
-_SECONDS = 7.0  # that a search may take under the default limit
+_SECONDS = 8.0  # that a search may take under the default limit
 _MOST_SPARSE_CELLS = 1 << 24
 CP = tuple[Array, list[Array]]
 
@@ -29,7 +29,7 @@ CP = tuple[Array, list[Array]]
 class LimitError(ValueError):
     """An answer would have more than `limit` rays, facets or terms, or more than 200 * `limit` entries.
 
-    A search whose length cannot be foreseen raises it after 7 seconds per 100,000 of `limit`.
+    A search whose length cannot be foreseen raises it after 8 seconds per 100,000 of `limit`.
     """
 
 

@@ -19,9 +19,12 @@ from .._orders.poset import Poset
 from ._common import Deadline, along, check_limit
 from ._cones import differences
 from ._mobius import transform
+from ._shortcuts import by_few_facets, by_few_rays
 
 _GAP = 1e-13  # between the primal and dual objectives, as a share of the tensor's sum of squares
 _MOST_STEPS = 200
+_QUICK_FACTORING = 5e7  # operations; above this, the shortcuts are tried first
+_FEW_BROKEN = 0.4  # the share of facets that a nearly feasible tensor breaks; noise alone breaks half
 
 
 class BandedCone:
@@ -43,12 +46,26 @@ class BandedCone:
     def nearest(self, tensor: Array, deadline: Deadline) -> Array:
         peak, grid = abs(tensor).max() or 1.0, np.ix_(*self._sequences)
         arranged = tensor[grid].transpose(self._modes) / peak
-        if (self._facets @ arranged.ravel()).min() >= 0:
+        broken = (self._facets @ arranged.ravel() < 0).mean()
+        if not broken:
             return tensor
+        found = self._shortcut(arranged, broken, deadline)
+        found = self._rises(arranged.ravel(), deadline) if found is None else found
         rises = np.empty_like(tensor)
-        rises[grid] = self._rises(arranged.ravel(), deadline).reshape(arranged.shape).transpose(np.argsort(self._modes))
+        rises[grid] = found.reshape(arranged.shape).transpose(np.argsort(self._modes))
         sums = [_Sums(poset) for poset in self._posets]
         return along(sums, rises) * peak  # sums of nonnegative rises, so that it is in the cone to rounding
+
+    def _shortcut(self, target: Array, broken: float, deadline: Deadline) -> Array | None:
+        if target.size * self._bandwidth**2 <= _QUICK_FACTORING:
+            return None
+        if broken < _FEW_BROKEN:
+            return by_few_facets(self._facets, target.ravel(), deadline)
+        if max(target.shape) ** 2 > target.size * self._bandwidth:  # one mode's rays would outgrow the bands
+            return None
+        rays = [(_Sums(poset) @ np.eye(len(poset))).T for poset in self._posets]
+        arranged = [rays[mode][np.ix_(*[self._sequences[mode]] * 2)] for mode in self._modes]
+        return by_few_rays(arranged, target, deadline)
 
     def _rises(self, target: Array, deadline: Deadline) -> Array:
         """D y at the solution."""

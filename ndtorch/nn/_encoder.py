@@ -1,7 +1,5 @@
 """`Encoder`: slices to their scores."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -65,8 +63,8 @@ class Encoder(torch.nn.Module):
         weights, wide = self.tensor.weights, widest(slices.device)
         factors = [factor.to(wide) for factor in without(self.tensor.factors, self.mode)]
         first = factors[0] * weights.to(wide)
-        gram = math.prod((factor.T @ factor for factor in factors[1:]), start=first.T @ first)
         *leading, last = first, *factors[1:]
+        gram = torch.stack([factor.T @ factor for factor in (*leading, last)]).prod(0)
         products = slices.to(wide).reshape(-1, *shape) @ last
         for factor in reversed(leading):
             products = (products * factor).sum(-2)

@@ -20,6 +20,8 @@ from .._operands.cp import cp_to_tensor
 from .._projection import is_transformed
 from ._monotone import Monotone
 
+_REVIVED = 0.25  # the least entry of a revived column; a new one's are near 1
+
 
 class NDTensor(torch.nn.Module):
     """A trainable tensor of ND rank at most `rank`. It starts at random, with cells near one.
@@ -94,11 +96,29 @@ class NDTensor(torch.nn.Module):
         """
         weights, factors = self.weights, self.factors
         zeros = ~torch.stack([weights != 0, *(factor.any(0) for factor in factors)])
-        dead = zeros.sum(0) > 1
-        if weights.is_cpu and type(weights) is Tensor and not is_transformed() and not dead.any():
+        is_plain = type(weights) is Tensor and not is_transformed()
+        if is_plain and weights.is_cpu and not zeros.any():
             return weights, factors, None
+        if is_plain and self._is_learning():
+            self._revive(zeros.any(0).all(), factors)
+        dead = zeros.sum(0) > 1
         lifts = (zeros & dead).to(weights.dtype)
         return weights + lifts[0], [factor + lifts[mode + 1] for mode, factor in enumerate(factors)], dead
+
+    def _is_learning(self) -> bool:
+        raw = [self.raw_weights, *self.raw_factors]
+        are_trained = all(isinstance(each, torch.nn.Parameter) and each.requires_grad for each in raw)
+        return are_trained and self.training and torch.is_grad_enabled()
+
+    @torch.no_grad()
+    def _revive(self, is_zero: Tensor, factors: list[Tensor]) -> None:
+        """If the whole model is zero, write that zero as no weight on columns of a fair size.
+
+        Otherwise all the parts would have to grow from next to nothing, where each has next to no gradient.
+        """
+        self.raw_weights.data.masked_fill_(is_zero, 0)
+        for raw, factor in zip(self.raw_factors, factors, strict=True):
+            raw.data.copy_(torch.where(is_zero, factor.clamp_min(_REVIVED), raw))
 
     def _combine(self, lookups: Sequence[Callable[[Tensor], Tensor]]) -> Tensor:
         """The model, from one function per mode that takes (..., rank) rows from its factor."""

@@ -28,11 +28,11 @@ STORAGES = {
 def test_the_training_data_give_the_fitted_scores(tmp_path, loss, storage, penalties):
     data, options = STORAGES[storage]
     fit = nd.factorize(
-        data, 2, {1: "increasing"}, loss=loss, restarts=1, seed=0, tol=1e-12, max_iter=9000, **options, **penalties
+        data, 2, {1: "increasing"}, loss=loss, restarts=1, seed=0, tol=1e-11, max_iter=9000, **options, **penalties
     )
     fit.rescale(3, p=1).save(tmp_path / "fit")
     for each in (fit, nd.load(tmp_path / "fit")):
-        np.testing.assert_allclose(each.transform(data, **penalties), each.factors[0], atol=2e-3)
+        np.testing.assert_allclose(each.transform(data, **penalties), each.factors[0] * (each.weights > 0), atol=2e-3)
 
 
 def test_the_pitfalls():

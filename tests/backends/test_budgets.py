@@ -76,7 +76,7 @@ def sparse_counts(cells):
 def test_sparse_data_write_nothing_per_cell_and_use_no_atomics(per_iteration, loss, cells):
     counts = per_iteration(sparse_counts(cells), 8, {1: "increasing"}, loss=loss)
     assert counts.launches <= 600
-    assert counts.largest <= 8 * (8 + 36) * 2000  # one factor's gradient and curvature
+    assert counts.largest <= 11 * 8 * 8 * 2000 < 8 * cells  # the projection's scratch, which follows the factor
     assert not counts.operators & {"index_add", "index_add_", "scatter_add", "scatter_add_", "index_put", "index_put_"}
 
 

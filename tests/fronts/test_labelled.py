@@ -61,7 +61,8 @@ def test_absent_rows_of_a_long_table_are_missing():
 def test_a_wide_long_table_stays_sparse():
     keys = np.random.default_rng(0).permuted(np.tile(np.arange(3000), (3, 1)), axis=1)
     rows = pandas.Series(1.0 + keys[0], pandas.MultiIndex.from_arrays(keys))
-    fit = nd.factorize(rows, 1, {0: "increasing"}, **SHORT)
+    with pytest.warns(nd.ModelWarning, match="do not determine"):  # one cell per slice
+        fit = nd.factorize(rows, 1, {0: "increasing"}, **SHORT)
     model = fit.weights * np.prod([factor[key, 0] for factor, key in zip(fit.factors, keys, strict=True)], 0)
     assert fit.loss == pytest.approx(((model - rows) ** 2).sum() / 2, abs=1e-9)
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas
 import pytest
 from matplotlib import pyplot
 
@@ -49,3 +50,26 @@ def test_convergence_and_the_rank_curve():
     ax = pyplot.subplots()[1]
     assert nd.plot.rank_curve(selection, ax=ax) is ax.figure
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), selection.loss)
+
+
+def test_names_colours_doses_and_text_stay_legible():
+    names, doses = [f"$drug_{i}_$" for i in range(15)], 10.0 ** np.arange(-4, 3)
+    table = pandas.DataFrame(np.random.default_rng(0).random((15, 7)), pandas.Index(names, name="$10_$20"), doses)
+    fit = nd.factorize(table, 12, [None, "increasing"], max_iter=5, tol=0, seed=0)
+    figure = nd.plot.factors(fit)
+    bars, curves = figure.axes
+    assert [label.get_text() for label in bars.get_xticklabels()] == names
+    assert len({tuple(np.atleast_1d(line.get_color())) for line in curves.lines}) == 12
+    assert curves.get_xscale() == "log" or np.ptp(np.diff(curves.lines[0].get_xdata())) < 1e-9
+    assert f"{fit.weights[0]:.3g}" in figure.legends[0].get_texts()[0].get_text()
+
+
+def test_residuals_and_bands():
+    fit = nd.factorize(N, 1, [None, "increasing", None], seed=0)
+    misses = N - fit.to_tensor()
+    cells, _, along_chain, _ = nd.plot.residuals(fit, N).axes
+    np.testing.assert_allclose(np.sort(cells.collections[0].get_offsets()[:, 1]), np.sort(misses, None), atol=1e-9)
+    np.testing.assert_allclose(along_chain.lines[0].get_ydata(), misses.mean((0, 2)), atol=1e-9)
+    draws = nd.bootstrap(N, fit, draws=20, seed=0)
+    (band,) = nd.plot.factors(fit, bootstrap=draws).axes[1].collections
+    np.testing.assert_allclose(np.unique(band.get_paths()[0].vertices[:, 1]), np.unique(draws.factors()[1]))

@@ -1,3 +1,7 @@
+import functools
+import importlib
+import inspect
+
 import numpy as np
 import pytest
 import tensorly
@@ -91,3 +95,69 @@ def test_the_class():
 def test_to_cp():
     fit = nd.factorize(N, 2, seed=0)
     np.testing.assert_allclose(cp_to_tensor(fit.to_cp()), fit.to_tensor())
+
+
+SHIPPED = importlib.import_module("tensorly.decomposition.tests.test_cp")
+THEIRS = SHIPPED.non_negative_parafac_hals
+
+
+def shipped_cases():
+    for name, test in inspect.getmembers(SHIPPED, inspect.isfunction):
+        if not (name.startswith("test") and "non_negative_parafac_hals" in inspect.getsource(test)):
+            continue
+        cases = [{}]
+        for mark in getattr(test, "pytestmark", ()):
+            if mark.name == "parametrize":
+                names = mark.args[0].replace(" ", "").split(",")
+                rows = [row if len(names) > 1 else [row] for row in mark.args[1]]
+                cases = [case | dict(zip(names, row, strict=True)) for case in cases for row in rows]
+        for number, case in enumerate(cases):
+            if case.get("hals", True) and case.get("func", THEIRS) is THEIRS:
+                yield pytest.param(test, case, id=f"{name} {number}")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ndtorch.ModelWarning")
+@pytest.mark.parametrize(("test", "case"), list(shipped_cases()))
+def test_the_tests_that_tensorly_ships(test, case, monkeypatch):
+    calls = []
+
+    @functools.wraps(nondecreasing_parafac)
+    def ours(*arguments, **options):
+        calls.append(1)
+        return nondecreasing_parafac(*arguments, **options)
+
+    monkeypatch.setattr(SHIPPED, "non_negative_parafac_hals", ours)
+    monkeypatch.setattr(SHIPPED, "assert_class_wrapper_correctly_passes_arguments", lambda *_, **__: None)  # its class
+    given = case | {"func": ours, "monkeypatch": monkeypatch}
+    test(**{name: given[name] for name in inspect.signature(test).parameters})
+    assert calls
+
+
+def model_of(data=N, **options):
+    return tensorly.to_numpy(cp_to_tensor(nondecreasing_parafac(tensorly.tensor(data), 2, **options)))
+
+
+def test_seeds_mean_what_they_do_in_tensorly():
+    np.testing.assert_array_equal(model_of(n_iter_max=2), model_of(n_iter_max=2))
+    models = []
+    for seed in (0, 0, 1):
+        np.random.seed(seed)  # noqa: NPY002
+        models.append(model_of(init="random", n_iter_max=2))
+    assert np.array_equal(models[0], models[1]) and not np.array_equal(models[0], models[2])
+
+
+def test_constrained_parafacs_arguments():
+    expected = model_of(orders=["increasing", "unimodal", None])
+    np.testing.assert_array_equal(model_of(monotonicity={0: True}, unimodality={1: True}, non_negative=True), expected)
+    assert model_of(-N, monotonicity={0: True}).max() < 0
+    np.testing.assert_allclose(model_of(exact=True, svd="symeig_svd", cvg_criterion="rec_error"), N, atol=0.6)
+
+
+def test_sparsity_survives_normalised_factors():
+    data = tensorly.tensor(np.random.default_rng(0).random((20, 9, 8)) ** 4 * 20)
+    fits = (
+        nondecreasing_parafac(data, 3, sparsity_coefficients=[c, None, None], normalize_factors=True) for c in (0, 50.0)
+    )
+    plain, sparse = (int((fit.factors[0] == 0).sum()) for fit in fits)
+    assert sparse > plain

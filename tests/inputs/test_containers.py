@@ -150,8 +150,8 @@ def test_from_frame_refusals(arguments, options, message):
 
 def test_replicated_doses_go_from_a_file_to_a_fit(data_folder):
     rows = pandas.read_csv(f"{data_folder}/oneil_doses.csv")
-    table = nd.from_frame(rows, ["block", "conc1", "conc2"], "response", repeats="mean")
+    table = nd.from_frame(rows, ["block_id", "conc1", "conc2"], "response", repeats="mean")
     fit = nd.factorize(table, 2, {"conc1": "decreasing", "conc2": "decreasing"}, seed=0)
-    within = (rows.response - rows.groupby(["block", "conc1", "conc2"]).response.transform("mean")) ** 2
-    model = fit.to_xarray().to_series().loc[pandas.MultiIndex.from_frame(rows[["block", "conc1", "conc2"]])]
+    within = (rows.response - rows.groupby(["block_id", "conc1", "conc2"]).response.transform("mean")) ** 2
+    model = fit.to_xarray().to_series().loc[pandas.MultiIndex.from_frame(rows[["block_id", "conc1", "conc2"]])]
     assert fit.loss + within.sum() / 2 == pytest.approx(((model.to_numpy() - rows.response) ** 2).sum() / 2)

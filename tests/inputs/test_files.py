@@ -44,7 +44,7 @@ def test_headers_bases_and_compression(tmp_path, header, base, suffix):
 def test_a_first_line_that_could_be_either_is_settled_by_a_flag(tmp_path):
     path = tmp_path / "x.tns"
     path.write_text(f"6 5 4 {len(CELLS)}\n{lines()}")
-    with pytest.raises(ValueError, match="line 1 .* could be a cell.*--header or --no-header"):
+    with pytest.raises(ValueError, match=r"line 1 .* could be a cell.*--header or --no-header"):
         nd.read_tensor(path)
     as_header, as_cell = (dense(nd.read_tensor(path, header=flag)) for flag in (True, False))
     assert as_header.shape == (6, 5, 4) and as_header.sum() == X.sum() == as_cell.sum() - len(CELLS)

@@ -135,3 +135,8 @@ def test_gradients(backend, device, name):
         return nd.project(x, order, weights=weights, backend=backend)
 
     assert torch.autograd.gradcheck(function, (x, weights), fast_mode=backend == "triton", nondet_tol=1e-12)
+
+
+def test_values_near_the_top_of_float32(backend, device):
+    x = torch.tensor([3e38, 2e38, 1e38], device=device)
+    torch.testing.assert_close(nd.project(x, backend=backend), torch.full_like(x, 2e38))

@@ -14,7 +14,7 @@ FACTORS = [
 X = oracles.model(np.ones(2), FACTORS).numpy()
 N = X + np.random.default_rng(0).uniform(0, 0.5, X.shape)
 RISING = ["increasing"] * 3
-SOLVERS_AND_LOSSES = [("hals", 2), ("pg", 1), ("mu", 0.5)]
+SOLVERS_AND_LOSSES = [("gn", 2), ("hals", 2), ("pg", 1), ("mu", 0.5)]
 
 
 def planted(seed, shape, rank, orders=None):

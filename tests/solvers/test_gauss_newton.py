@@ -120,7 +120,7 @@ def test_compression_cuts_the_reads_of_a_streamed_tensor_tenfold(tmp_path, monke
         ((40, 30, 20), 50, {}, "hals"),
         ((40, 30, 20), 50, {"solver": "gn"}, "hals"),
         ((5, 7, 2), 3, {"restarts": 2048}, "hals"),
-        ((40, 30, 20), 5, {"memory_limit": 200_000}, "hals"),
+        ((40, 30, 20), 5, {"memory_limit": 250_000}, "hals"),
     ],
 )
 def test_what_auto_chooses(shape, rank, options, solver):

@@ -16,7 +16,9 @@ def huber(data, model):
 
 
 BETAS = [-1, 0, 0.5, 1, 1.5, 2, 3, "multinomial"]
-PAIRS = [("hals", 2), ("pg", huber)] + [(solver, loss) for solver in ("pg", "mu") for loss in BETAS]
+PAIRS = [("gn", 2), ("gn", 1), ("hals", 2), ("pg", huber)] + [
+    (solver, loss) for solver in ("pg", "mu") for loss in BETAS
+]
 ORDERS = {
     "none": None,
     "chain": "decreasing",

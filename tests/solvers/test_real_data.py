@@ -37,7 +37,7 @@ def test_covid(data_folder):
     tensor, orders, _ = real_data.covid(data_folder)
     fit = nd.factorize(tensor, 8, orders, seed=0)
     assert np.linalg.norm(tensor - fit.to_tensor()) <= 0.0106 * np.linalg.norm(tensor)
-    assert oracles.is_feasible(fit.factors[1], "increasing")
+    assert fit.converged and oracles.is_feasible(fit.factors[1], "increasing")
 
 
 def test_the_papers_table_of_factors():
