@@ -8,21 +8,22 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from . import gaussian, poisson, projection, report, scale
+from . import costs, default, projection, races, report, scale
+from .harness import Row
 
 SUITE = {
-    "chains": projection.chains,
-    "grid": projection.grid,
-    "iteration": gaussian.iteration,
-    "restarts": gaussian.restarts,
-    "monotone": gaussian.monotone,
-    "unordered": gaussian.unordered,
-    "poisson": poisson.dense,
-    "solvers": poisson.solvers,
-    "sparse": poisson.sparse,
-    "growth": scale.growth,
-    "largest": scale.largest,
-    "startup": scale.startup,
+    "default": (report.DEFAULT, default.calls),
+    "real": (report.RACES, races.real),
+    "gaussian": (report.RACES, races.gaussian),
+    "poisson": (report.RACES, races.poisson),
+    "sparse": (report.RACES, races.sparse),
+    "chains": (report.PROJECTION, projection.chains),
+    "grid": (report.PROJECTION, projection.grid),
+    "iterations": (report.COSTS, costs.iterations),
+    "storage": (report.COSTS, costs.storage),
+    "models": (report.COSTS, costs.models),
+    "largest": (report.COSTS, scale.largest),
+    "startup": (report.COSTS, scale.startup),
 }
 
 
@@ -31,17 +32,16 @@ def main() -> None:
     parser.add_argument("--device", default="cpu", help="where ndtorch runs; its peers run on the CPU")
     parser.add_argument("--only", nargs="+", choices=SUITE)
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", module="sklearn|tensorly|pyttb")
+    warnings.simplefilter("ignore")  # most calls here stop short on purpose
     logging.disable(logging.WARNING)  # pyttb logs every copy that it makes
-    print(report.HEADER)
-    rows = []
+    results: dict[str, list[Row]] = {}
     with threadpool_limits(torch.get_num_threads()):
-        for name in options.only or SUITE:
-            for row in SUITE[name](options.device):
-                print(report.line(row), flush=True)
-                rows.append(row)
+        for section, measure in map(SUITE.__getitem__, options.only or SUITE):
+            for row in measure(options.device):
+                print(" | ".join(filter(None, report.cells(section, row).values())), flush=True)
+                results.setdefault(section, []).append(row)
     if not options.only:
-        report.write(rows, options.device, Path(__file__).parents[1] / "docs")
+        report.write(results, options.device, Path(__file__).parents[1] / "docs")
 
 
 if __name__ == "__main__":

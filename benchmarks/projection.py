@@ -13,19 +13,20 @@ from scipy.optimize import isotonic_regression
 
 import ndtorch as nd
 
-from .harness import Row, timed, title
+from .harness import Row, timed
+from .problems import title
 
 
 def chains(device: str) -> Iterator[Row]:
     os.environ["PATH"] += os.pathsep + sysconfig.get_path("scripts")  # torchisotonic builds itself with ninja
     import torchisotonic
 
-    for shape, target in (((65_536, 16), 5), ((4096, 256), 2.5), ((64, 16_384), 2.5)):
+    for shape in ((65_536, 16), (4096, 256), (64, 16_384)):
         rows = np.linspace(0, 3, shape[1]) + np.random.default_rng(0).normal(size=shape)
         ours, answer = timed(partial(nd.project, torch.from_numpy(rows).to(device), nonnegative=False))
         theirs, expected = timed(partial(torchisotonic.isotonic, torch.from_numpy(rows)))
         torch.testing.assert_close(answer.cpu(), expected, rtol=0, atol=1e-12)
-        yield Row(f"Chain projection, {title(shape)}", ours, "torchisotonic", theirs, target)
+        yield Row(f"Chain projection, {title(shape)}", ours, "torchisotonic", theirs)
         theirs, expected = timed(lambda rows=rows: [isotonic_regression(row).x for row in rows])
         np.testing.assert_allclose(answer.cpu(), expected, atol=1e-12)
         yield Row(f"Chain projection, {title(shape)}", ours, "SciPy, row by row", theirs)
@@ -46,4 +47,4 @@ def grid(device: str) -> Iterator[Row]:
     ours, answer = timed(partial(nd.project, torch.from_numpy(rows).to(device), poset, nonnegative=False))
     theirs, expected = timed(lambda: [solve(row) for row in rows])
     np.testing.assert_allclose(answer.cpu(), expected, atol=5e-3)
-    yield Row("Projection of 64 rows on a 32 × 32 grid", ours, "Clarabel", theirs, 20)
+    yield Row("Projection of 64 rows on a 32 × 32 grid", ours, "Clarabel", theirs)

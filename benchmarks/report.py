@@ -1,40 +1,54 @@
-"""The table and the figure."""
+"""The tables and the figure."""
 
 import datetime
 import math
 import platform
 import re
+from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
 
+import numpy as np
 import torch
 from matplotlib.figure import Figure
 
 from .harness import Row
+from .races import GOAL
 
-HEADER = "| Work | ndtorch | Beside | Its time | Ratio | Target | Note |\n|---|--:|---|--:|--:|---|---|"
-_PACKAGES = ("torch", "numba", "tensorly", "scikit-learn", "scipy", "clarabel", "pyttb", "torchnmf", "torchisotonic")
+DEFAULT, RACES, PROJECTION, COSTS = "The default call", "Races", "Projection", "Other costs"
+_PACKAGES = ("ndtorch", "torch", "numba", "tensorly", "scikit-learn", "pyplanc", "pygenten", "pyttb", "scipy")
+_PACKAGES += ("clarabel", "torchisotonic")
+_PANELS = 6
 
 
 def _duration(seconds: float) -> str:
     if not math.isfinite(seconds):
         return "not reached" if seconds > 0 else ""
-    if seconds >= 100:
-        return f"{seconds:,.0f} s"
     return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
 
 
 def _times(ratio: float) -> str:
-    return "" if not math.isfinite(ratio) else f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
+    if not 0 < ratio < math.inf:
+        return ""
+    return f"{ratio:,.0f}×" if ratio >= 9.95 else f"{ratio:.2g}×"
 
 
-def line(row: Row) -> str:
-    target = ""
-    if row.target:
-        met = row.ratio <= row.target if row.at_most else row.ratio >= row.target
-        target = f"{'≤' if row.at_most else '≥'} {row.target:g}×{'' if met else ', **missed**'}"
-    cells = row.work, _duration(row.ours), row.peer, _duration(row.theirs), _times(row.ratio), target, row.note
-    return f"| {' | '.join(cells)} |"
+def cells(section: str, row: Row) -> dict[str, str]:
+    """By the headings of their columns."""
+    if section == DEFAULT:
+        return {"Data": row.work, "Time": _duration(row.ours), "Result": row.note}
+    first = {"Work": row.work, "ndtorch": _duration(row.ours), "Beside": row.peer, "Its time": _duration(row.theirs)}
+    if section == COSTS:
+        return first | {"Times as long": _times(row.ours / row.theirs), "Note": row.note}
+    ratio = _times(row.theirs / row.ours)
+    return first | {"Times faster": f"**{ratio}**" if ratio and row.theirs < row.ours else ratio, "Note": row.note}
+
+
+def _table(section: str, rows: list[Row]) -> str:
+    table = [cells(section, row) for row in rows]
+    headings = [heading for heading in table[0] if any(row[heading] for row in table)]
+    lines = [headings, ["---"] * len(headings), *([row[heading] for heading in headings] for row in table)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
 def _hardware(device: str) -> str:
@@ -44,25 +58,32 @@ def _hardware(device: str) -> str:
     return f"{torch.cuda.get_device_name(device)} (peers on {host})" if device.startswith("cuda") else host
 
 
-def write(rows: list[Row], device: str, docs: Path) -> None:
+def _loss_against_time(races: list[Row]) -> Figure:
+    figure = Figure((12, 7), layout="constrained")
+    works = list(dict.fromkeys(row.work for row in races))[:_PANELS]
+    for ax, work in zip(figure.subplots(2, _PANELS // 2).flat, works, strict=False):
+        pairs = [(row.peer.replace("`", ""), row.curves) for row in races if row.work == work and row.curves]
+        curves = {"ndtorch": pairs[0][1][0]} | {peer: theirs for peer, (_, theirs) in pairs}
+        best = min(np.nanmin(curve.losses) for curve in curves.values())
+        for name, curve in curves.items():
+            ax.loglog(curve.seconds, (np.array(curve.losses) / best - 1).clip(1e-6), ".-", label=name)
+        ax.axhline(GOAL - 1, color="0.5", linestyle=":")
+        ax.set_title(work, fontsize=10)
+        ax.tick_params(which="minor", labelbottom=False)
+        ax.legend(fontsize=8)
+    figure.supxlabel("seconds for a whole call")
+    figure.supylabel("loss above the best, as a share of it (the dotted line is the goal)")
+    return figure
+
+
+def write(results: Mapping[str, list[Row]], device: str, docs: Path) -> None:
     """Replace this kind of device's section of docs/benchmarks.md, and its figure."""
     kind, page = torch.device(device).type, docs / "benchmarks.md"
     packages = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
-    section = (
-        f"## Results: {kind}\n\nMeasured on {datetime.date.today()} on {_hardware(device)}, with {packages}.\n\n"
-        + "\n".join([HEADER, *map(line, rows)])
-        + f"\n\n![Speed beside each peer](benchmarks-{kind}.png)\n"
-    )
-    others = re.sub(rf"## Results: {kind}\n.*?(?=^## |\Z)", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
-    page.write_text(f"{others.rstrip()}\n\n{section}")
-
-    races = [row for row in rows if row.peer and not row.at_most and 0 < row.ratio < math.inf][::-1]
-    figure = Figure((10, 1 + 0.3 * len(races)), layout="constrained")
-    ax = figure.add_subplot(xscale="log", xlabel="times faster than the peer (black marks are targets)")
-    ax.barh([f"{row.work}  |  {row.peer}" for row in races], [row.ratio for row in races], color="#7fb2d6")
-    for height, row in enumerate(races):
-        ax.text(1.08 * max(row.ratio, row.target or 0), height, _times(row.ratio), va="center", fontsize=8)
-    ax.plot([row.target or math.nan for row in races], range(len(races)), "k|", markersize=11)
-    ax.set(xlim=(0.7, 4 * max(row.ratio for row in races)), ylim=(-0.7, len(races) - 0.3))
-    ax.tick_params(labelsize=8)
-    figure.savefig(docs / f"benchmarks-{kind}.png", dpi=100)
+    parts = [f"## Results: {kind}", f"Measured on {datetime.date.today()} on {_hardware(device)}, with {packages}."]
+    for section, rows in results.items():
+        figure = [f"![Loss against time, beside each peer](benchmarks-{kind}.png)"] * (section == RACES)
+        parts += [f"### {section}", *figure, _table(section, rows)]
+    others = re.sub(rf"^## Results: {kind}\n.*?(?=^## |\Z)", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+    page.write_text(others.replace("## Method\n", "\n\n".join([*parts, "## Method\n"])))
+    _loss_against_time(results[RACES]).savefig(docs / f"benchmarks-{kind}.png", dpi=90)

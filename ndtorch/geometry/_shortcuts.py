@@ -40,7 +40,7 @@ def by_few_facets(facets: Any, target: Array, deadline: Deadline) -> Array | Non
 
 
 def by_few_rays(rays: Sequence[Array], target: Array, deadline: Deadline) -> Array | None:
-    """A working set, which takes in the rays at which the residual's pull has a local peak. `rays` are rows, by mode."""
+    """A working set, which takes in the rays at which the residual's pull peaks. `rays` are rows, by mode."""
     lengths = [np.linalg.norm(each, axis=1) for each in rays]
     units = [each / length[:, None] for each, length in zip(rays, lengths, strict=True)]
     grams, settled = [torch.from_numpy(each @ each.T) for each in units], _SETTLED_PULL * np.linalg.norm(target)
@@ -67,7 +67,7 @@ def by_few_rays(rays: Sequence[Array], target: Array, deadline: Deadline) -> Arr
 def _descend(factor: Tensor, pull: Tensor, start: Tensor) -> Tensor:
     """The least-squares weights of a subset of the rays, none negative, and no worse than `start`.
 
-    `factor` is the Cholesky factor of their Gram matrix. Multipliers hold the other rays at zero, so it serves all subsets.
+    `factor` is the Cholesky factor of their Gram matrix. It serves every subset, as multipliers hold the rest at zero.
     """
     inverse = torch.cholesky_inverse(factor)
     unconstrained = start + torch.cholesky_solve(pull[:, None], factor)[:, 0]

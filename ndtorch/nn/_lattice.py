@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding, pad
 
 from .._api.factorization import Factorization
 from .._base import checks
@@ -87,11 +88,7 @@ class Lattice(torch.nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if x.shape[-1:] != (len(self.tensor.shape),):
             raise ValueError(f"x must have shape (..., {len(self.tensor.shape)}), but has {tuple(x.shape)}")
-        lookups = [
-            functools.partial(_interpolate, position, knots)
-            for position, knots in zip(x.unbind(-1), self._knots(), strict=True)
-        ]
-        values = self.tensor._combine(lookups)
+        values = self.tensor._combine(functools.partial(_interpolate, x, self._knots()))
         return values * self.scale + self.offset if self.affine else values
 
     @torch.no_grad()
@@ -114,23 +111,33 @@ def _read_knots(cited: str, given: Any, size: int, dtype: torch.dtype) -> Tensor
     return values
 
 
-def _between(below: Tensor, above: Tensor, share: Tensor) -> tuple[Tensor, Tensor]:
-    """The linear interpolation; and the same, kept from passing the next knot's value by rounding."""
-    between = below + share.unsqueeze(-1) * (above - below)
-    return between, torch.minimum(torch.maximum(between, torch.minimum(below, above)), torch.maximum(below, above))
+def _between(below: Tensor, above: Tensor, share: Tensor) -> Tensor:
+    return below + share.unsqueeze(-1) * (above - below)
 
 
-def _interpolate(position: Tensor, unsorted: Tensor, factor: Tensor) -> Tensor:
-    knots, rows = unsorted.sort()
-    position = position.to(knots.dtype).clamp(knots[:1], knots[-1:]).reshape(position.shape)
-    high = (position.unsqueeze(-1) >= knots).sum(-1).clamp_max(len(knots) - 1)
+def _within(value: Tensor, below: Tensor, above: Tensor) -> Tensor:
+    """Keeps an interpolated value from passing the next knot's by rounding."""
+    return torch.minimum(torch.maximum(value, torch.minimum(below, above)), torch.maximum(below, above))
+
+
+def _interpolate(x: Tensor, unsorted: list[Tensor], factors: list[Tensor]) -> tuple[Tensor, ...]:
+    """Each factor's (..., rank) rows. All modes go at once, since a small lattice's time is that of its calls."""
+    width = max(2, *map(len, unsorted))
+    padded = torch.stack([pad(each, (0, width - len(each)), value=torch.inf) for each in unsorted])
+    knots, rows = padded.sort()
+    sizes = (knots < torch.inf).sum(-1)
+    modes, last = torch.arange(len(knots), device=knots.device), sizes - 1
+    position = x.to(knots.dtype).clamp(knots[:, 0], knots[modes, last])
+    high = (position.unsqueeze(-1) >= knots).sum(-1).clamp_max(last)
     low = (high - 1).clamp_min(0)
-    ends = torch.stack([low, high])
-    start, end = knots[ends]
+    ends = torch.stack([low, high]) + modes * width
+    start, end = knots.flatten()[ends]
     share = (position - start) / torch.where(high > low, end - start, 1.0)
-    below, above = factor[rows[ends]]
-    between, exact = _between(below, above, share.to(factor.dtype))
-    return exact.detach() + (between - between.detach())
+    table = torch.cat(factors)
+    below, above = embedding(rows.flatten()[ends] + (sizes.cumsum(0) - sizes), table)
+    between = _between(below, above, share.to(table.dtype))
+    exact = _within(between.detach(), below.detach(), above.detach())
+    return (exact + (between - between.detach())).unbind(-2)
 
 
 class _Frozen(torch.nn.Module):
@@ -163,13 +170,14 @@ class _Frozen(torch.nn.Module):
             self.ranges.append((float(knots[0]), float(knots[-1]), knots.dtype))
 
     def forward(self, x: Tensor) -> Tensor:
-        terms, embed = self.weights, torch.nn.functional.embedding
+        terms = self.weights
         for mode, (least, greatest, dtype) in enumerate(self.ranges):
             starts, lengths, below, above = (
                 getattr(self, f"{name}_{mode}") for name in ("starts", "lengths", "below", "above")
             )
             position = x[..., mode].to(dtype).clamp(least, greatest)
             interval = ((position.unsqueeze(-1) >= starts[:, 0]).to(torch.int64).sum(-1) - 1).clamp_min(0)
-            share = (position - embed(interval, starts)[..., 0]) / embed(interval, lengths)[..., 0]
-            terms = terms * _between(embed(interval, below), embed(interval, above), share.to(self.dtype))[1]
+            share = (position - embedding(interval, starts)[..., 0]) / embedding(interval, lengths)[..., 0]
+            ends = embedding(interval, below), embedding(interval, above)
+            terms = terms * _within(_between(*ends, share.to(self.dtype)), *ends)
         return terms.sum(-1) * self.scale + self.offset if self.affine else terms.sum(-1)

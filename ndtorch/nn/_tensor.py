@@ -1,6 +1,5 @@
 """`NDTensor`: a trainable ND factorization."""
 
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -95,13 +94,14 @@ class NDTensor(torch.nn.Module):
         zeros stand as ones in its gradient.
         """
         weights, factors = self.weights, self.factors
-        zeros = ~torch.stack([weights != 0, *(factor.any(0) for factor in factors)])
         is_plain = type(weights) is Tensor and not is_transformed()
-        if is_plain and weights.is_cpu and not zeros.any():
+        zeros = torch.stack([weights, *(factor.detach().abs().amax(0) for factor in factors)]) == 0
+        count = zeros.sum(0)
+        if is_plain and weights.is_cpu and max(seen := count.tolist()) < 2 and 0 in seen:  # the usual case
             return weights, factors, None
         if is_plain and self._is_learning():
-            self._revive(zeros.any(0).all(), factors)
-        dead = zeros.sum(0) > 1
+            self._revive(count.all(), factors)
+        dead = count > 1
         lifts = (zeros & dead).to(weights.dtype)
         return weights + lifts[0], [factor + lifts[mode + 1] for mode, factor in enumerate(factors)], dead
 
@@ -120,11 +120,11 @@ class NDTensor(torch.nn.Module):
         for raw, factor in zip(self.raw_factors, factors, strict=True):
             raw.data.copy_(torch.where(is_zero, factor.clamp_min(_REVIVED), raw))
 
-    def _combine(self, lookups: Sequence[Callable[[Tensor], Tensor]]) -> Tensor:
-        """The model, from one function per mode that takes (..., rank) rows from its factor."""
+    def _combine(self, lookup: Callable[[list[Tensor]], Iterable[Tensor]]) -> Tensor:
+        """The model, from a function that takes (..., rank) rows from each of the factors."""
         terms, factors, dead = self._lifted()
-        for lookup, factor in zip(lookups, factors, strict=True):
-            terms = terms * lookup(factor)
+        for rows in lookup(factors):
+            terms = terms * rows
         return (terms if dead is None else terms - terms.detach() * dead).sum(-1)
 
     def to_tensor(self) -> Tensor:
@@ -144,7 +144,9 @@ class NDTensor(torch.nn.Module):
             raise ValueError(f"give {modes} indices or one (..., {modes}) tensor, but got the shapes {found}")
         if any(index.is_floating_point() or index.dtype == torch.bool for index in cells):
             raise TypeError(f"indices must be integers, but have {[index.dtype for index in cells]}; see Lattice")
-        return self._combine([functools.partial(_rows, index.long()) for index in cells])
+        return self._combine(
+            lambda factors: [_rows(index.long(), factor) for index, factor in zip(cells, factors, strict=True)]
+        )
 
     def __getitem__(self, key: Any) -> Tensor:
         ranges = [torch.arange(size, device=self.raw_weights.device) for size in self.shape]

@@ -18,10 +18,8 @@ compiler = make_backend(target)
 
 
 def compile_instead(kernel, programs, *arguments, **constants):
-    bind, constants = (
-        create_function_from_signature(kernel.signature, kernel.params, compiler),
-        constants | {"enable_fp_fusion": True},
-    )
+    bind = create_function_from_signature(kernel.signature, kernel.params, compiler)
+    constants = launches.OPTIONS | constants
     options, *source = kernel._pack_args(compiler, constants, *bind(*arguments, **constants))
     compiled = triton.compile(ASTSource(kernel, *source), target, options.__dict__)
     assert compiled.asm["cubin" if target.backend == "cuda" else "hsaco"]

@@ -32,7 +32,10 @@ class NoDevice:
 @functools.cache
 def parsed(binary):
     assert "atom." not in binary.asm["ptx"] and "red.global" not in binary.asm["ptx"], "a kernel has atomics"
-    return ptxsim.Kernel(binary.asm["ptx"], binary.metadata.shared)
+    kernel = ptxsim.Kernel(binary.asm["ptx"], binary.metadata.shared)
+    for instruction in kernel.code:  # in a block of one warp, the whole warp's barrier is the block's
+        instruction.is_barrier |= kernel.threads == 32 and instruction.text == "bar.warp.sync -1"
+    return kernel
 
 
 def as_pointer(tensor, buffers):
@@ -48,10 +51,10 @@ def as_pointer(tensor, buffers):
 
 def simulate(case, package=gpu.__name__, schedule="forward"):
     """The case's results, and the simulator's counts."""
-    counts = Counter()
+    counts, launches = Counter(), importlib.import_module(f"{package}.launches")
 
     def launch(kernel, programs, *arguments, **constants):
-        binary = kernel.run(*arguments, grid=(programs,), warmup=True, enable_fp_fusion=True, **constants)
+        binary = kernel.run(*arguments, grid=(programs,), warmup=True, **launches.OPTIONS | constants)
         program, buffers = parsed(binary), {}
         passed = [
             each for each, kind in zip(arguments, binary.src.signature.values(), strict=False) if kind != "constexpr"
@@ -61,7 +64,7 @@ def simulate(case, package=gpu.__name__, schedule="forward"):
         counts.update(program.launch(programs, values + nulls, schedule))
         counts[kernel.fn.__name__] += 1
 
-    importlib.import_module(f"{package}.launches").launch = launch
+    launches.launch = launch
     backend = importlib.import_module(f"{package}.backend").TritonBackend(host_backend, fall_back=False)
     backend.checks_kernels = False
     return case(backend), counts

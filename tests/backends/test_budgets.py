@@ -29,6 +29,9 @@ ITERATIONS = 5
 def per_iteration(backend, device, monkeypatch):
     """The counts of the second to sixth iterations, so with one round of upkeep, and with the caches filled."""
 
+    for module in ("gn", "state"):  # steps on a core run on the host, and launch nothing
+        monkeypatch.setattr(f"ndtorch._solvers.{module}.MOST_INNER_STEPS", 2)
+
     def measure(data, rank, orders, **options):
         advance = loop.Loop._advance
         with counting(monkeypatch) as counts, monkeypatch.context() as patch:

@@ -10,7 +10,7 @@ from ndtorch._operands.losses import read_loss
 
 from .. import oracles
 
-BETAS = [-1.0, 0.0, 1e-9, 0.5, 1.0, 1 + 1e-9, 1.5, 2.0, 3.0]
+BETAS = [-1.0, 0.0, 1e-9, 0.5, 1.0, 1 + 1e-9, 1.3, 1.5, 2.0, 3.0]
 
 
 def problem(shape, rank, beta, dtype, device):

@@ -142,7 +142,7 @@ def test_seeds_mean_what_they_do_in_tensorly():
     np.testing.assert_array_equal(model_of(n_iter_max=2), model_of(n_iter_max=2))
     models = []
     for seed in (0, 0, 1):
-        np.random.seed(seed)  # noqa: NPY002
+        np.random.seed(seed)
         models.append(model_of(init="random", n_iter_max=2))
     assert np.array_equal(models[0], models[1]) and not np.array_equal(models[0], models[2])
 

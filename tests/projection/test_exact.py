@@ -6,6 +6,9 @@ import torch
 
 import ndtorch as nd
 from ndtorch import Poset
+from ndtorch._backends import Move, Quadratic, host_backend
+from ndtorch._orders.cone import Cone
+from ndtorch._orders.plan import plan_of
 
 from .. import oracles
 
@@ -132,3 +135,18 @@ def test_numpy_in_gives_numpy_out():
 def test_bad_input(options, error, message):
     with pytest.raises(error, match=message):
         nd.project(**{"x": np.ones((2, 3)), **options})
+
+
+@pytest.mark.parametrize("bad", [np.inf, -np.inf, np.nan, 1.7e308])
+def test_a_diverged_step_does_not_hang_the_minimum_cuts(bad):
+    cone, gradient = (
+        Cone(plan_of(Poset.chain(6) * Poset.chain(6), 36)),
+        np.random.default_rng(0).normal(size=(2, 1, 36)),
+    )
+    gradient[0, 0, [3, 17, 30]] = bad, -bad, bad
+    ones = torch.ones(2, 1, 36, dtype=torch.float64)
+    model, move = Quadratic(torch.from_numpy(gradient), ones[..., :1].clone()), Move(1, ones[:, 0, 0].clone())
+    updated = host_backend().update(cone, ones, model, move).factor
+    np.testing.assert_allclose(
+        updated[1, 0], oracles.project(1 - gradient[1, 0], Poset.chain(6) * Poset.chain(6)), atol=1e-6
+    )

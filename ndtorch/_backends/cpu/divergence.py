@@ -6,7 +6,7 @@ import numpy as np
 
 from ..portable.cells import SHARE_FLOOR, ZERO_FLOOR
 from .compiler import helper
-from .vectors import Vector, at_least, at_most, exponent_of, if_less, if_zero, mantissa_of, power_of_two, splat
+from .vectors import Vector, at_least, at_most, exponent_of, if_less, if_zero, mantissa_of, power_of_two, splat, sqrt
 
 _LOG_2 = math.log(2)
 _LOG_2_HIGH = float(np.float32(_LOG_2))  # its products with exponents are exact
@@ -48,6 +48,14 @@ def exp_and_expm1(x: Vector) -> tuple[Vector, Vector]:
 def divergence(beta: float, x: Vector, m: Vector) -> Vector:
     if beta == 2:
         return 0.5 * (x - m) * (x - m)
+    if beta == 0.5 or beta == 1.5:  # roots cost a fraction of what powers do
+        root_x, root_m = sqrt(x), sqrt(m)
+        square = (root_x - root_m) * (root_x - root_m)
+        return (
+            square * (root_x * (4 / 3) + root_m * (2 / 3))
+            if beta == 1.5
+            else if_zero(square, 0.0, 2.0 * square / root_m)
+        )
     some_x, some_m = if_zero(x, 1.0, x), if_zero(m, 1.0, m)
     ratio = at_most(at_least(some_x / some_m, 5e-324), 1e308)  # rounded once and used twice, so its error cancels
     log_ratio = log(ratio)
@@ -80,6 +88,8 @@ def terms(beta: float, majorant: bool, x: Vector, m: Vector) -> tuple[Vector, Ve
         fisher = inverse
     elif beta == 0:
         fisher = inverse * inverse
+    elif beta == 0.5 or beta == 1.5:
+        fisher = sqrt(inverse) if beta == 1.5 else sqrt(inverse) * inverse
     else:
         fisher = exp_and_expm1((beta - 2) * log(m))[0]
     if majorant:

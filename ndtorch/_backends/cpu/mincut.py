@@ -16,6 +16,7 @@ from .compiler import at, helper
 
 # Rows of the integer scratch, each of n + 1 entries.
 MEMBERS, GROUP, DISTANCE, QUEUE, CURSOR, PATH, STARTS, STOPS, ROOT, STALE = range(10)
+_GREATEST_SPREAD = 1e300  # a diverged step can bring more, and flows that overflow would never settle
 _SEARCHING_PHASES = 200
 
 
@@ -140,7 +141,7 @@ def _solve_group(
             node = at(members[at(slot)])
             spread += weights[node] * abs(values[node] - mean)
         below = 0
-        if spread > 0:
+        if 0 < spread < _GREATEST_SPREAD:
             afresh = spread < 1e-4 * last_spread
             last_spread = spread if afresh else last_spread
             for slot in range(start, stop):

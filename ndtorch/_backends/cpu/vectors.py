@@ -107,6 +107,12 @@ def at_most(builder: Any, a: Any, ceiling: Any) -> Any:
 
 
 @_lanewise
+def sqrt(builder: Any, a: Any) -> Any:
+    kind = ir.FunctionType(_REALS, [_REALS])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64"), [a])
+
+
+@_lanewise
 def ones_before(builder: Any, count: Any) -> Any:
     """One in the first `count` lanes, and zero in the others."""
     return builder.uitofp(builder.fcmp_ordered("<", ir.Constant(_REALS, list(map(float, range(LANES)))), count), _REALS)

@@ -117,12 +117,12 @@ def _project_stars(
     while chunk < pieces:
         piece = chunk + tl.arange(0, BLOCK).to(tl.int64)
         hub, live = first + piece * width, piece < pieces
-        _, _, hub_value, hub_weight = _released(state, forces, members, size, hub, live)
+        _hub, _is_hub, hub_value, hub_weight = _released(state, forces, members, size, hub, live)
         level, falling = sign * hub_value, live
         while tl.max(falling.to(tl.int32), 0) > 0:
             excess, mass = hub_weight * (sign * hub_value - level), hub_weight
             for leaf in range(1, width):
-                _, real, value, weight = _released(state, forces, members, size, hub + leaf, falling)
+                _leaf, real, value, weight = _released(state, forces, members, size, hub + leaf, falling)
                 pools = real & (sign * value < level)
                 excess += tl.where(pools, weight * (sign * value - level), 0.0)
                 mass += tl.where(pools, weight, 0.0)

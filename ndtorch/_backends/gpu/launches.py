@@ -19,9 +19,14 @@ from .dykstra import dykstra_kernel, tables_of
 from .pava import SPAN_DEPTH, pava_kernel
 from .sweep import sweep_kernel
 
-_ENOUGH_PROGRAMS = 4096  # to fill a device
+_ENOUGH_PROGRAMS = 8192  # to fill a device
 _LEAST_CELLS_PER_PROGRAM = 512
 _MOST_TREE_NODES = 1 << 25  # in one launch of Dykstra's method
+OPTIONS = {"enable_fp_fusion": True}  # Triton 3.9 warns unless it is given
+# Triton keeps copies of a reduced value in several threads, and all of them write it. Within one warp that is one
+# store. Fused products would round differently in each copy.
+_ONE_WARP = {"num_warps": 1, "enable_fp_fusion": False}
+_LANE_PER_THREAD = {"BLOCK": tree.BLOCK, "num_warps": tree.BLOCK // 32}  # so no value moves between threads
 
 
 class LaunchError(RuntimeError):
@@ -37,7 +42,7 @@ def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> Non
     device = arguments[0].device
     try:
         with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-            kernel[(programs,)](*arguments, **constants, enable_fp_fusion=True)  # Triton 3.9 warns unless it is given
+            kernel[(programs,)](*arguments, **OPTIONS | constants)
     except Exception as error:
         raise LaunchError(f"Triton failed to compile or launch {kernel.fn.__name__}: {error}") from error
 
@@ -83,7 +88,7 @@ def solve_dykstra(plan: Plan, rows: Tensor, weights: Tensor | None, rounds: int)
             min(rounds, 2**31 - 2),
             dykstra.ROUNDS_PER_TEST,
         )
-        launch(dykstra_kernel, len(state), state, *scratch, error, *tables[:4], *sizes, BLOCK=tree.BLOCK)
+        launch(dykstra_kernel, len(state), state, *scratch, error, *tables[:4], *sizes, **_LANE_PER_THREAD)
     is_short = errors > tolerance * scale
     fitted = states[:, 3]
     if is_short.any():
@@ -122,10 +127,11 @@ def _contract(
     widths = {LOSS.value: 1, MTTKRP.value: rank, TERMS.value: rank + pairs.count(rank), MAJORANT.value: 2 * rank}
     width, padded = widths[output.value], 1 << (rank - 1).bit_length()
     parts = max(1, min(_ENOUGH_PROGRAMS // (restarts * size), cells // size // _LEAST_CELLS_PER_PROGRAM))
-    block = max(1, min(128, 2048 // padded**2 if output is TERMS else 1024 // padded))  # so that sums fit in registers
+    block = max(1, min(32, 2048 // padded**2 if output is TERMS else 1024 // padded))  # so that sums fit in registers
     out = own.new_empty((parts, restarts, width, size), dtype=torch.float64 if output is LOSS else own.dtype)
     arguments = (*(each.contiguous() for each in (own, *tensors)), out, restarts, parts, width, rank, size, *sizes)
-    launch(kernel, parts * restarts * size, *arguments, OUTPUT=output.value, RANK=padded, BLOCK=block, **constants)
+    constants |= {"OUTPUT": output.value, "RANK": padded, "BLOCK": block}
+    launch(kernel, parts * restarts * size, *arguments, **constants, **_ONE_WARP)
     return out[0] if parts == 1 else out.sum(0)
 
 

@@ -1,0 +1,104 @@
+"""Each peer as a function that runs exactly so many iterations from a seeded start, with its own stop turned off."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pygenten
+import pyplanc
+import pyttb
+import scipy.sparse
+import torch
+from sklearn.decomposition import NMF
+from tensorly.decomposition import constrained_parafac, non_negative_parafac_hals
+
+from .problems import CP, Problem
+
+
+class Side(NamedTuple):
+    name: str
+    run: Callable[[int, int], CP]  # from the iterations and the seed
+
+
+def ndtorch(problem: Problem, device: str) -> Side:
+    return Side("ndtorch", lambda n, seed: tuple(problem.fit(device, restarts=1, max_iter=n, tol=0, seed=seed).numpy()))
+
+
+def tensorly_constrained(problem: Problem) -> Side:
+    """It takes one constraint per mode, so its monotone factor may be negative."""
+    constraints = {
+        "monotonicity": dict.fromkeys(problem.orders, True),
+        "non_negative": {mode: True for mode in range(problem.tensor.ndim) if mode not in problem.orders},
+    }
+
+    def run(iterations: int, seed: int) -> CP:
+        options = {"n_iter_max": iterations, "tol_outer": 0, "random_state": seed}
+        return tuple(constrained_parafac(problem.tensor, problem.rank, **options, **constraints))
+
+    return Side("TensorLy `constrained_parafac`", run)
+
+
+def tensorly_hals(problem: Problem) -> Side:
+    def run(iterations: int, seed: int) -> CP:
+        return tuple(non_negative_parafac_hals(problem.tensor, problem.rank, iterations, tol=0, random_state=seed))
+
+    return Side("TensorLy `non_negative_parafac_hals`", run)
+
+
+def scikit_learn(problem: Problem) -> Side:
+    options = {"beta_loss": 1, "solver": "mu"} if problem.loss == "poisson" else {}
+
+    def run(iterations: int, seed: int) -> CP:
+        model = NMF(problem.rank, max_iter=iterations, tol=0, random_state=seed, **options)
+        return None, [model.fit_transform(problem.tensor), model.components_.T]
+
+    return Side("scikit-learn `NMF`", run)
+
+
+def _random_factors(problem: Problem, seed: int) -> list[np.ndarray]:
+    rng = np.random.default_rng(seed)
+    return [rng.random((size, problem.rank)) for size in problem.tensor.shape]
+
+
+def planc(problem: Problem, algorithm: str) -> Side:
+    is_dense = isinstance(problem.tensor, np.ndarray)
+    matrix = np.asfortranarray(problem.tensor) if is_dense else scipy.sparse.csc_matrix(problem.tensor)
+
+    def run(iterations: int, seed: int) -> CP:
+        w, h = map(np.asfortranarray, _random_factors(problem, seed))
+        result = pyplanc.nmf(matrix, problem.rank, iterations, algorithm, torch.get_num_threads(), Winit=w, Hinit=h)
+        return None, [np.array(result.W), np.array(result.H)]
+
+    return Side(f"pyplanc `{algorithm}`", run)
+
+
+def genten(problem: Problem) -> Side:
+    """L-BFGS-B with a lower bound of zero."""
+    if isinstance(problem.tensor, np.ndarray):
+        tensor = pygenten.Tensor(np.asfortranarray(problem.tensor))
+    else:
+        indices, values = problem.listed()
+        tensor = pygenten.Sptensor(tuple(problem.tensor.shape), np.ascontiguousarray(indices.T), values)
+    solve, options = pygenten.cp_opt, {"lower": 0.0}
+    if problem.loss == "poisson":
+        solve, options = pygenten.gcp_opt, {"loss_function_type": "poisson"}
+
+    def run(iterations: int, seed: int) -> CP:
+        stop = {"maxiters": iterations, "ftol": 0.0, "gtol": 0.0, "printitn": 0}
+        start = pygenten.Ktensor(np.ones(problem.rank), _random_factors(problem, seed))
+        model = solve(tensor, rank=problem.rank, init=start, **stop, **options)[0]
+        return np.array(model.weights), [np.array(factor) for factor in model.factor_matrices]
+
+    return Side(f"pygenten `{solve.__name__}`", run)
+
+
+def cp_apr(problem: Problem) -> Side:
+    indices, values = problem.listed()
+    tensor = pyttb.sptensor(indices.T, values[:, None], tuple(problem.tensor.shape))
+
+    def run(iterations: int, seed: int) -> CP:
+        start = pyttb.ktensor(_random_factors(problem, seed))
+        model = pyttb.cp_apr(tensor, problem.rank, stoptol=0, maxiters=iterations, init=start, printitn=0)[0]
+        return model.weights, model.factor_matrices
+
+    return Side("pyttb `cp_apr`", run)
