@@ -1,7 +1,11 @@
-"""Run every benchmark and rewrite the results in docs/, or run the named ones and only print them."""
+"""Run every benchmark and rewrite the results in docs/, or run the named ones and only print them.
+
+Rows are printed to standard error, since some peers chatter on standard output.
+"""
 
 import argparse
 import logging
+import sys
 import warnings
 from pathlib import Path
 
@@ -38,7 +42,7 @@ def main() -> None:
     with threadpool_limits(torch.get_num_threads()):
         for section, measure in map(SUITE.__getitem__, options.only or SUITE):
             for row in measure(options.device):
-                print(" | ".join(filter(None, report.cells(section, row).values())), flush=True)
+                print(" | ".join(filter(None, report.cells(section, row).values())), file=sys.stderr)
                 results.setdefault(section, []).append(row)
     if not options.only:
         report.write(results, options.device, Path(__file__).parents[1] / "docs")

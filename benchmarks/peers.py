@@ -9,6 +9,8 @@ import pyplanc
 import pyttb
 import scipy.sparse
 import torch
+from pyttb.gcp.handles import Objectives
+from pyttb.gcp.optimizers import LBFGSB
 from sklearn.decomposition import NMF
 from tensorly.decomposition import constrained_parafac, non_negative_parafac_hals
 
@@ -79,17 +81,25 @@ def genten(problem: Problem) -> Side:
     else:
         indices, values = problem.listed()
         tensor = pygenten.Sptensor(tuple(problem.tensor.shape), np.ascontiguousarray(indices.T), values)
-    solve, options = pygenten.cp_opt, {"lower": 0.0}
-    if problem.loss == "poisson":
-        solve, options = pygenten.gcp_opt, {"loss_function_type": "poisson"}
 
     def run(iterations: int, seed: int) -> CP:
         stop = {"maxiters": iterations, "ftol": 0.0, "gtol": 0.0, "printitn": 0}
         start = pygenten.Ktensor(np.ones(problem.rank), _random_factors(problem, seed))
-        model = solve(tensor, rank=problem.rank, init=start, **stop, **options)[0]
+        model = pygenten.cp_opt(tensor, rank=problem.rank, init=start, lower=0.0, **stop)[0]
         return np.array(model.weights), [np.array(factor) for factor in model.factor_matrices]
 
-    return Side(f"pygenten `{solve.__name__}`", run)
+    return Side("pygenten `cp_opt`", run)
+
+
+def gcp_opt(problem: Problem) -> Side:
+    tensor = pyttb.tensor(problem.tensor)
+
+    def run(iterations: int, seed: int) -> CP:
+        start, optimizer = pyttb.ktensor(_random_factors(problem, seed)), LBFGSB(maxiter=iterations, factr=0, pgtol=0)
+        model = pyttb.gcp_opt(tensor, problem.rank, Objectives.POISSON, optimizer, init=start, printitn=0)[0]
+        return model.weights, model.factor_matrices
+
+    return Side("pyttb `gcp_opt`", run)
 
 
 def cp_apr(problem: Problem) -> Side:

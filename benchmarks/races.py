@@ -95,7 +95,7 @@ def poisson(device: str) -> Iterator[Row]:
     matrix = Problem("Planted, Poisson", planted_counts((2000, 500), 10), 10, loss="poisson")
     yield from race(matrix, device, peers.scikit_learn(matrix), seeds=1, patience=5)
     tensor = Problem("Planted, Poisson", planted_counts((60, 50, 40), 5), 5, loss="poisson")
-    yield from race(tensor, device, peers.genten(tensor), patience=1)
+    yield from race(tensor, device, peers.gcp_opt(tensor), patience=1)
 
 
 def sparse(device: str) -> Iterator[Row]:

@@ -12,6 +12,19 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)  # the workers fill the cores; tests of threading ask for `two_threads`
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Of a test marked `quick_cases(n)`, n cases spread over its parameters stay quick, and the others are slow."""
+    tests = {}
+    for item in items:
+        if (mark := item.get_closest_marker("quick_cases")) and not item.get_closest_marker("slow"):
+            tests.setdefault((item.function, *mark.args), []).append(item)
+    for (_, count), cases in tests.items():
+        quick = {round(position * (len(cases) - 1) / max(count - 1, 1)) for position in range(count)}
+        for position in set(range(len(cases))) - quick:
+            cases[position].add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(params=["numba", "torch", pytest.param("triton", marks=pytest.mark.slow)])
 def backend(request):
     """Triton's interpreter is slow. The quick tests that need it ask for it by name."""

@@ -16,6 +16,7 @@ import ndtorch as nd
 from .processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = ("files", "large", "tutorial")
 PRINTED = {
     "dose_response": "192 of 4992 cells are missing",
     "fine_tune": "Monotone in both inputs: True",
@@ -35,6 +36,7 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+@pytest.mark.quick_cases(3)
 def test_example(path, request, monkeypatch, capsys):
     arguments = [f"{request.getfixturevalue('data_folder')}/pigs.csv"] if path.stem == "pig_growth" else []
     monkeypatch.setattr(sys, "argv", [str(path), *arguments])
@@ -44,7 +46,9 @@ def test_example(path, request, monkeypatch, capsys):
     assert all(os.path.getsize(name) > 10_000 for name in re.findall(r"Saved (\S+)", output))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES)) for page in PAGES]
+)
 def test_page(page):
     text, names = page.read_text(), {}
     variables = {"PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"], "OMP_NUM_THREADS": "1"}

@@ -20,6 +20,7 @@ GRID = nd.Poset.chain(5) * nd.Poset.chain(8)
 
 @pytest.mark.parametrize(("seed", "dtype"), [(seed, ["f8", "f4"][seed % 2]) for seed in range(40)])
 @pytest.mark.filterwarnings("ignore::ndtorch.ConvergenceWarning")
+@pytest.mark.quick_cases(10)
 def test_awkward_fits(seed, dtype):
     """Random orders, with ties, near-constant data and extreme scales."""
     rng = np.random.default_rng(seed)
@@ -75,6 +76,7 @@ def collate(rows):
 
 @pytest.mark.filterwarnings("ignore:This DataLoader will create", "ignore:This process")
 @pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.quick_cases(1)
 def test_data_loader_workers(two_threads, start):
     rows = torch.randn(800, 40, generator=torch.Generator().manual_seed(0))
     expected, loss = collate(list(rows))  # so the parent's threads exist before the fork
@@ -84,6 +86,7 @@ def test_data_loader_workers(two_threads, start):
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="reads Linux's resident memory")
+@pytest.mark.slow
 def test_memory_stays_flat():
     growth = script("""
         import torch, ndtorch as nd

@@ -87,6 +87,7 @@ def test_mypy_catches_a_wrong_argument_in_a_users_script(tmp_path):
     assert set(re.findall(r"user.py:(\d+): error", output)) == set(map(str, range(3, 10)))
 
 
+@pytest.mark.slow
 def test_optional_packages_are_optional():
     script("""
         import sys

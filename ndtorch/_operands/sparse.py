@@ -123,10 +123,11 @@ class SparseOperand(Operand):
 
     def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
         rank = factors[0].shape[1]
-        width = rank if majorant else pairs.count(rank)
-        first, second = self._summed(
-            lambda *given: self.backend.listed_terms(loss, *given, majorant), loss, factors, mode, width
-        )
+
+        def contract(cells: Segments, factor: Tensor, others: Factors) -> tuple[Tensor, Tensor]:
+            return self.backend.listed_terms(loss, cells, factor, others, majorant)
+
+        first, second = self._summed(contract, loss, factors, mode, rank if majorant else pairs.count(rank))
         if self._zeros:  # Poisson: every cell adds one to the slope, or to the denominator
             (second if majorant else first).add_(_column_sums(factors, mode))
         return first, second

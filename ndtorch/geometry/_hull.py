@@ -62,7 +62,8 @@ def _adjacent(touches: Array, slack: Array, ridge: int, work: _Work) -> tuple[Ar
     packed = np.packbits(np.pad(touches, ((0, 0), (0, -touches.shape[1] % 64))), axis=1)
     words = np.ascontiguousarray(packed).view(np.uint64).T.copy()  # (words, facets): a comparison spans 64 rays
     work.add(len(above) * len(below) * len(words))
-    pairs, lower, step = [np.empty((2, 0), np.int64)], words[:, None, below], max(1, _BLOCK // words.size)
+    pairs: list[Array] = [np.empty((2, 0), np.int64)]
+    lower, step = words[:, None, below], max(1, _BLOCK // words.size)
     for start in range(0, len(above), step):
         shared = np.bitwise_count(words[:, above[start : start + step], None] & lower).sum(0, np.int32)
         rows, columns = np.nonzero(shared >= ridge)

@@ -20,6 +20,7 @@ def draw(loss, rng, truth):
 
 
 @pytest.mark.parametrize("loss", ["gaussian", "poisson", pytest.param("exponential", marks=pytest.mark.slow)])
+@pytest.mark.quick_cases(1)
 def test_intervals_for_cells_cover_the_truth(loss):
     covered = []
     for seed in range(5):
@@ -53,6 +54,7 @@ def test_components_are_aligned_and_keep_the_fits_scale():
     [{"known": {1: FACTORS[1][:, 1]}}, {"signed": [0]}, {"l2": 0.01}, {"loss": "multinomial"}, {"mask": N < 30}],
     ids=lambda options: next(iter(options)),
 )
+@pytest.mark.quick_cases(1)
 def test_the_fits_own_problem_carries_over(options):
     data = 100 * N - 300 * ("signed" in options)
     fit = nd.factorize(data, 2, RISING, seed=0, **options)
@@ -61,6 +63,7 @@ def test_the_fits_own_problem_carries_over(options):
 
 
 @pytest.mark.parametrize("options", [{"loss": "poisson"}, {}, {"absent": "missing"}], ids=["events", "zeros", "listed"])
+@pytest.mark.quick_cases(1)
 def test_large_and_sparse_data_are_refitted_one_by_one(options):
     rates = np.outer(np.linspace(0.05, 0.5, 150), np.linspace(0.1, 1, 60))
     data = scipy.sparse.csr_array(np.random.default_rng(0).poisson(rates))
@@ -88,6 +91,7 @@ def sparse_counts(rank):
     return torch.sparse_coo_tensor(np.hstack(blocks), np.ones(3000 * rank), (10**4,) * 3, check_invariants=False)
 
 
+@pytest.mark.slow
 def test_select_rank_deals_the_events_of_sparse_counts():
     selection = nd.select_rank(sparse_counts(2), 3, loss="poisson", folds=3, restarts=2, seed=0, tol=1e-4)
     assert selection.rank == 2

@@ -25,6 +25,7 @@ STORAGES = {
 )
 @pytest.mark.parametrize("storage", STORAGES)
 @pytest.mark.parametrize("loss", ["gaussian", "poisson", 1.5])
+@pytest.mark.quick_cases(2)
 def test_the_training_data_give_the_fitted_scores(tmp_path, loss, storage, penalties):
     data, options = STORAGES[storage]
     fit = nd.factorize(

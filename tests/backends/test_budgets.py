@@ -55,6 +55,7 @@ def per_iteration(backend, device, monkeypatch):
 
 @pytest.mark.parametrize("name", ORDERS)
 @pytest.mark.parametrize(("solver", "loss"), SOLVERS)
+@pytest.mark.quick_cases(1)
 def test_any_solver_on_any_order(per_iteration, solver, loss, name):
     order, size = ORDERS[name]
     data = 2 + RNG.random((6, size, 5))

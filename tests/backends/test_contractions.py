@@ -71,6 +71,7 @@ def test_divergences_and_their_derivatives(backend, device, storage, beta, dtype
 @pytest.mark.parametrize(
     ("shape", "rank"), [((1, 1, 1), 1), ((2, 1, 1100), 8), ((3, 2, 9), 9), ((1, 3, 8), 17)], ids=str
 )
+@pytest.mark.quick_cases(2)
 def test_ranks_and_sizes_at_the_edges_of_a_vector(backend, device, storage, shape, rank):
     check(backend, device, storage, 1.0, torch.float64, shape, rank)
 

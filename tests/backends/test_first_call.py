@@ -1,13 +1,14 @@
 """The compile cache, and the commands that fill it and check the machine."""
 
 import shutil
+import sys
 
 import pytest
 import torch
 
 import ndtorch as nd
 from ndtorch._backends.cpu.backend import NumbaBackend
-from ndtorch._cli import cases, check, main
+from ndtorch._cli import cases, main
 
 from ..processes import ROOT, python, script
 
@@ -33,6 +34,7 @@ def test_compiling_is_announced_and_an_edited_helper_is_never_stale(tmp_path):
     assert compiles()
 
 
+@pytest.mark.slow
 def test_without_the_compiler_the_error_says_what_to_do():
     code = """
         import pytest, ndtorch as nd
@@ -68,7 +70,7 @@ def test_check_passes_on_the_cpu(capsys):
 
 
 def test_check_finds_a_mismatch(capsys, monkeypatch):
-    monkeypatch.setattr(check, "cases", lambda dtype: [next(iter(cases.cases(dtype)))])
+    monkeypatch.setattr(sys.modules["ndtorch._cli.check"], "cases", lambda dtype: [next(iter(cases.cases(dtype)))])
     assert main(["check", "--device", "cpu"]) == 0
     monkeypatch.setattr(NumbaBackend, "project", lambda self, plan, rows, *_: rows.cummax(-1).values)
     assert main(["check", "--device", "cpu"]) == 1

@@ -16,6 +16,7 @@ portable = pytest.mark.parametrize("backend", ["torch", "triton"], indirect=True
 @portable
 @pytest.mark.parametrize("mask", [None, MASK], ids=["complete", "masked"])
 @pytest.mark.parametrize(("solver", "loss"), [("hals", 2), ("pg", 1), ("pg", -0.5), ("mu", 1.5)])
+@pytest.mark.quick_cases(1)
 def test_exact_projections_follow_the_same_path(backend, device, brief, solver, loss, mask):
     brief(sweeps=2)
     orders = [None, "unimodal" if backend == "torch" or solver == "mu" else None, "decreasing"]
@@ -39,6 +40,7 @@ def test_both_cpu_contractions_follow_the_portable_path(shape, route, monkeypatc
 
 
 @pytest.mark.parametrize(("solver", "loss"), [("gn", 2), ("hals", 2), ("pg", 1), ("mu", 1)])
+@pytest.mark.quick_cases(1)
 def test_a_general_poset_ends_at_the_cpus_loss_though_the_data_go_against_it(solver, loss):
     data = nd.datasets.load_mental_health().tensor[:, ::-1]
     orders, options = [Poset.umbrella(5, 2), Poset.umbrella(7, 5), None], {"solver": solver, "loss": loss, "seed": 0}
@@ -58,6 +60,7 @@ def test_a_general_poset_ends_at_the_cpus_loss_though_the_data_go_against_it(sol
     ],
     ids=["poset", "signed", "known", "gn"],
 )
+@pytest.mark.quick_cases(1)
 def test_other_cones_and_solvers_follow_the_cpus_path(backend, device, brief, options):
     brief(sweeps=2)
     options = {"orders": {1: "increasing"} if "signed" in options else None, "restarts": 2, "max_iter": 2} | options
@@ -66,8 +69,10 @@ def test_other_cones_and_solvers_follow_the_cpus_path(backend, device, brief, op
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
-def test_modes_longer_than_a_block(backend, device):
-    data = np.random.default_rng(0).random((300, 270)) + np.linspace(0, 1, 270)
+@pytest.mark.parametrize("shape", [(300, 3), (3, 270)], ids=str)
+@pytest.mark.slow
+def test_modes_longer_than_a_block(backend, device, shape):
+    data = np.random.default_rng(0).random(shape) + np.linspace(0, 1, shape[1])
     options = {"restarts": 1, "max_iter": 1, "tol": 0, "seed": 0}
     fit = nd.factorize(data, 2, {1: "increasing"}, backend=backend, device=device, **options)
     assert_same_fit(fit, nd.factorize(data, 2, {1: "increasing"}, **options))

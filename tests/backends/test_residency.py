@@ -27,6 +27,7 @@ ORDERS = [Poset.chain(2) * Poset.chain(2), "unimodal", "increasing"]
 
 @pytest.mark.parametrize("backend", ["torch", "triton"], indirect=True)
 @pytest.mark.parametrize(("solver", "loss"), SOLVERS)
+@pytest.mark.quick_cases(1)
 def test_no_tensor_is_made_on_the_default_device(backend, device, brief, solver, loss):
     brief(sweeps=1)
     data, orders = torch.tensor(N, device=device), ORDERS if backend == "torch" else [None, None, "increasing"]
@@ -50,6 +51,7 @@ class OneDevice(TorchDispatchMode):
 
 @pytest.mark.parametrize("storage", ["dense", "weighted", "sparse"])
 @pytest.mark.parametrize(("solver", "beta"), [("hals", 2), ("pg", 1), ("mu", 1)])
+@pytest.mark.quick_cases(2)
 def test_an_iteration_runs_on_a_device_that_holds_no_values(solver, beta, storage, brief):
     """Meta tensors refuse every read by the host, and `OneDevice` refuses every tensor made there."""
     meta, loss, data = torch.device("meta"), read_loss(beta), torch.tensor(N)

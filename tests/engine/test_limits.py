@@ -43,6 +43,7 @@ def test_the_processes_on_a_node_share_its_memory(monkeypatch):
 
 
 @on_linux
+@pytest.mark.slow
 def test_sizes_are_checked_before_anything_is_built(tmp_path):
     (tmp_path / "far.tns").write_text("1 1 1 2.5\n2 100000000 2 1.5\n")
     (tmp_path / "near.tns").write_text("1 1 1 2.5\n2 2 2 1.5\n")

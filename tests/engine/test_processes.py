@@ -26,7 +26,8 @@ def test_torchrun_resumes_after_a_worker_is_killed(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
-@pytest.mark.parametrize("before", ["work(0)", pytest.param("torch.rand(10**7).exp().sum()", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("before", ["work(0)", "torch.rand(10**7).exp().sum()"])
+@pytest.mark.slow
 def test_a_forked_pool_finishes_whatever_the_parent_ran(before):
     code = f"""
         import multiprocessing, numpy as np, torch, ndtorch as nd

@@ -54,6 +54,7 @@ def test_options_reach_the_fit():
     assert_same_fit(nd.load("fit.npz"), expected(loss=1.5, solver="mu", mask=X < 30, l1=0.1))
 
 
+@pytest.mark.slow
 def test_as_a_module(tmp_path):
     result = python("-m", "ndtorch", *f"fit data.npy {COMMON} --tol 1e-9".split(), cwd=tmp_path)
     assert result.stderr.startswith("ndtorch: warning: the best restart") and result.stderr.count("\n") == 1
@@ -61,6 +62,7 @@ def test_as_a_module(tmp_path):
 
 
 @pytest.mark.parametrize("data", ["data.npy", "data.tns --split 1"])
+@pytest.mark.slow
 def test_under_torchrun(tmp_path, data):
     result = torchrun(2, "-m", "--", "ndtorch", *f"fit {data} {COMMON}".split(), cwd=tmp_path)
     assert result.stdout.count("Factorization") == 1

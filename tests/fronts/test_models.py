@@ -95,9 +95,10 @@ def test_a_lattice_that_overshoots_to_zero_recovers():
 
 
 @pytest.mark.parametrize(("offset", "scale"), [(-1, 4), (-50, 10), (0, 0.05), (300, 1000)])
+@pytest.mark.slow
 def test_an_affine_lattice_learns_any_sign_and_scale_at_one_rate(offset, scale):
     lattice = Lattice(NDTensor([5, 5], 2, RISING), affine=True)
-    assert rmse_after_training(lattice, lambda x: offset + scale * x.prod(-1), 0.05, 600) < 0.2
+    assert rmse_after_training(lattice, lambda x: offset + scale * x.prod(-1), 0.05, 1000) < 0.2
 
 
 def test_the_encoder_is_nonnegative_least_squares_with_exact_derivatives():

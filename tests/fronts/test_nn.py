@@ -130,6 +130,7 @@ def test_state_dict_copies_and_conversions():
     assert other.to("meta").tensor.to_tensor().is_meta
 
 
+@pytest.mark.slow
 def test_compiled_modules_give_the_same_gradients():
     module, x = Lattice(NDTensor(N.shape, 2, ORDERS)), torch.rand(7, 3)
     compiled = torch.compile(module, fullgraph=True, backend="aot_eager")

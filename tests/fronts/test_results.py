@@ -70,6 +70,7 @@ def test_the_table_of_restarts():
 
 
 @pytest.mark.parametrize(("rank", "loss"), [(1, 2), (3, 2), (2, 1)])
+@pytest.mark.quick_cases(1)
 def test_select_rank_recovers_a_planted_rank(rank, loss):
     rng, clean = np.random.default_rng(rank), planted(rank, (12, 10, 8), rank, [None, "increasing", None])[1]
     data = clean + 0.01 * rng.normal(size=clean.shape) if loss == 2 else rng.poisson(300 * clean)

@@ -42,6 +42,7 @@ def test_colliders_have_the_facets_of_bell_polytopes(rows, columns, count):
     assert len(geometry.facets([Poset.star(size, 0).dual() for size in (rows, columns)])) == count
 
 
+@pytest.mark.slow
 def test_the_mental_health_table_against_all_its_facets():
     data = nd.datasets.load_mental_health()
     facets = geometry.facets(data.orders)

@@ -81,6 +81,7 @@ def test_the_reduction_to_nonnegative_factorizations():
 
 
 @seeds
+@pytest.mark.quick_cases(4)
 def test_facets_existence_and_the_nearest_tensor_agree(seed):
     rng, posets = random_orders(seed)
     rays, facets = rays_of(posets), geometry.facets(posets)
@@ -116,6 +117,7 @@ def test_a_tensor_that_only_an_exotic_facet_excludes():
 
 
 @seeds
+@pytest.mark.quick_cases(4)
 def test_rank_bounds_hold(seed):
     rng, posets = random_orders(seed)
     rank, most = 1 + seed % 3, geometry.max_rank(posets)

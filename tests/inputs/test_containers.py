@@ -62,6 +62,7 @@ ENTRIES = {
 
 
 @pytest.mark.parametrize("entry", ENTRIES)
+@pytest.mark.quick_cases(2)
 def test_every_container_through_every_entry_point(entry):
     expected = ENTRIES[entry](TABLE)
     for name, table in (DENSE | OTHERS).items():

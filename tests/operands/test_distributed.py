@@ -7,6 +7,7 @@ from ..solvers.problems import N, assert_identical
 
 
 @pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.slow
 def test_real_processes(count, tmp_path):
     output = torchrun(count, "-m", "tests.operands.distributed_cases", tmp_path).stdout
     assert all(f"process {index} passed" in output for index in range(count))

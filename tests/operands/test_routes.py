@@ -31,6 +31,7 @@ def fit_by(monkeypatch):
 
 @pytest.mark.parametrize("missing", [0.0, 0.001, 0.4])
 @pytest.mark.parametrize(("solver", "loss"), [("hals", 2), ("pg", 1), ("mu", 1), ("pg", 1.5)])
+@pytest.mark.quick_cases(3)
 def test_every_route_gives_the_same_fit(fit_by, monkeypatch, solver, loss, missing):
     data = np.where(np.random.default_rng(1).random(COUNTS.shape) < missing, np.nan, COUNTS)
     options = {"solver": solver, "loss": loss}

@@ -30,6 +30,7 @@ def counts(shape):
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize(("solver", "loss"), [("hals", 2), ("pg", 1), ("mu", 0.5)])
 @pytest.mark.parametrize("shape", [(90, 70), (30, 20, 12), (9, 10, 8, 7)])
+@pytest.mark.quick_cases(4)
 def test_tiles_and_waves(shape, solver, loss, masked):
     data = counts(shape)
     options = SHORT | {
@@ -64,6 +65,7 @@ def test_a_memory_map_is_read_once_per_pass_for_all_restarts(tmp_path, monkeypat
 @pytest.mark.parametrize("backend", ["numba", "torch"], indirect=True)
 @pytest.mark.parametrize(("solver", "loss"), PAIRS)
 @pytest.mark.parametrize("limit", [None, 100_000])
+@pytest.mark.quick_cases(4)
 def test_sparse_matches_dense(backend, device, solver, loss, limit):
     data, options = torch.tensor(counts((20, 15, 12)), device=device), SHORT | {"solver": solver, "loss": loss}
     fit = nd.factorize(data.to_sparse(), 2, ORDERS, backend=backend, memory_limit=limit, **options)
@@ -111,6 +113,7 @@ def test_sparse_with_a_mask_or_without_cells():
     "options", [{"loss": 2}, {"loss": 1}, {"loss": 2, "init": "als"}, {"loss": 0.5, "absent": "missing"}]
 )
 @pytest.mark.filterwarnings("ignore::ndtorch.ModelWarning")
+@pytest.mark.quick_cases(1)
 def test_a_sparse_tensor_is_never_made_dense(options):
     indices = np.random.default_rng(0).integers(0, 20_000, (4, 500))
     fit = nd.factorize(torch.sparse_coo_tensor(indices, np.ones(500), (20_000,) * 4), 2, ORDERS, **SHORT | options)
@@ -128,6 +131,7 @@ def test_a_request_that_cannot_fit_names_what_it_needs():
 
 
 @pytest.mark.skipif(not Path("/proc/self/clear_refs").exists(), reason="reads Linux's peak memory")
+@pytest.mark.slow
 def test_peak_memory():
     output = script("""
         from pathlib import Path

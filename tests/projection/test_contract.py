@@ -125,6 +125,7 @@ def test_dykstra_reaches_its_tolerance_or_says_so(project):
 
 
 @pytest.mark.parametrize("name", ["none", "decreasing", "unimodal", "star", "umbrella"])
+@pytest.mark.quick_cases(3)
 def test_gradients(backend, device, name):
     rng = np.random.default_rng(8)
     order, size = (Poset.umbrella(4, 1), 4) if (backend, name) == ("triton", "umbrella") else (ORDERS[name], 12)

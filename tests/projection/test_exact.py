@@ -33,6 +33,7 @@ def test_random_posets_match_a_qp_solver(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.quick_cases(1)
 def test_dykstra_on_random_posets(seed):
     rng = np.random.default_rng(seed)
     order = oracles.random_poset(rng, 24, 0.2) + Poset.star(7, 2) * Poset.chain(2)
@@ -45,6 +46,7 @@ def test_dykstra_on_random_posets(seed):
 
 
 @pytest.mark.parametrize("seed", range(15))
+@pytest.mark.quick_cases(2)
 def test_unimodal_is_the_best_umbrella(seed):
     rng = np.random.default_rng(seed)
     size, nonnegative = int(rng.integers(1, 35)), bool(seed % 2)
@@ -59,6 +61,7 @@ def test_unimodal_is_the_best_umbrella(seed):
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("size", [2, 3, 7, 16, 48, 49])
+@pytest.mark.quick_cases(3)
 def test_many_rows_on_two_threads(two_threads, size, dtype):
     rng = np.random.default_rng(size)
     rows = np.vstack([awkward_rows(rng, size) for _ in range(401)]).astype(dtype)
@@ -145,7 +148,7 @@ def test_a_diverged_step_does_not_hang_the_minimum_cuts(bad):
     )
     gradient[0, 0, [3, 17, 30]] = bad, -bad, bad
     ones = torch.ones(2, 1, 36, dtype=torch.float64)
-    model, move = Quadratic(torch.from_numpy(gradient), ones[..., :1].clone()), Move(1, ones[:, 0, 0].clone())
+    model, move = Quadratic(torch.from_numpy(gradient), ones[..., :1].clone(), False), Move(1, ones[:, 0, 0].clone())
     updated = host_backend().update(cone, ones, model, move).factor
     np.testing.assert_allclose(
         updated[1, 0], oracles.project(1 - gradient[1, 0], Poset.chain(6) * Poset.chain(6)), atol=1e-6

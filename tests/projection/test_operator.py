@@ -19,6 +19,7 @@ def inputs():
 @every_order
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.filterwarnings("ignore:The .grad attribute")  # opcheck reads it on its own copies in torch 2.14
+@pytest.mark.quick_cases(1)
 def test_opcheck(order, backend):
     x, weights = inputs()
     for given in (weights, None):
@@ -43,6 +44,7 @@ def test_vmap_and_func(order):
 @pytest.mark.parametrize(
     ("order", "compiler"), [("increasing", "aot_eager"), (None, "aot_eager"), (GRID, "inductor")], ids=str
 )
+@pytest.mark.slow
 def test_compile(order, compiler):
     def function(x, weights):
         return nd.project(x.T, order, 0, weights=weights.T)

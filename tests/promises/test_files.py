@@ -21,6 +21,7 @@ EXPECTED = np.load(FOLDER / "expected.npz")
 
 @pytest.mark.parametrize("storage", released.STORAGES)
 @pytest.mark.parametrize(("solver", "loss"), released.SOLVERS)
+@pytest.mark.quick_cases(12)
 def test_seeded_fits(solver, loss, storage):
     fit = released.seeded_fit(solver, loss, storage)
     np.testing.assert_allclose(

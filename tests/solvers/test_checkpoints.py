@@ -38,6 +38,7 @@ def test_a_stopped_run_resumes_exactly(tmp_path, options):
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_exactly(tmp_path):
     code = """
         import os, sys, ndtorch as nd

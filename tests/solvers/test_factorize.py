@@ -39,6 +39,7 @@ def test_at_rank_one_an_iteration_is_the_papers():
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("shape", [(9, 8), (2, 300, 6), (6, 5, 4, 5), (4, 3, 5, 2, 4)])
+@pytest.mark.quick_cases(3)
 def test_planted_tensors_are_fitted_exactly(shape, dtype):
     orders = ["increasing", "decreasing"] + [None] * (len(shape) - 2)
     data = torch.tensor(planted(1, shape, 2, orders)[1], dtype=dtype)

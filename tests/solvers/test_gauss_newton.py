@@ -59,6 +59,7 @@ def test_repeated_proposals_solve_the_damped_quadratic_programme():
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("name", ORDERS)
+@pytest.mark.quick_cases(3)
 def test_every_kind_of_order_ends_at_an_optimum_of_the_real_data(name, dtype):
     orders = [ORDERS[name], "increasing", None]
     data, seen = noisy((48, 40, 36), 3, orders).astype(dtype), []

@@ -46,6 +46,7 @@ def stationarity(data, fit, orders, beta, weights):
 @pytest.mark.parametrize("masked", [False, True], ids=["complete", "masked"])
 @pytest.mark.parametrize("order", ORDERS.values(), ids=ORDERS)
 @pytest.mark.parametrize(("solver", "loss"), PAIRS)
+@pytest.mark.quick_cases(12)
 def test_feasible_descending_stationary_and_honest(solver, loss, order, masked):
     rng, orders = np.random.default_rng(1), [order, "increasing", None]
     data = (planted(0, (6, 5, 4), 2, orders)[1] ** 2 + 0.02) * np.exp(rng.normal(0, 0.8, (6, 5, 4)))

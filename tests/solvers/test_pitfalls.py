@@ -36,6 +36,7 @@ def fit(request, backend, device, brief):
 
 
 @pytest.mark.parametrize("init", ["random", "als", START], ids=["random", "als", "given"])
+@pytest.mark.quick_cases(4)
 def test_hidden_cells_do_not_leak(fit, init):
     first, *others = (fit(np.where(MASK, N, fill), mask=MASK, init=init) for fill in (0, 1e30, np.nan, np.inf))
     for other in others:
@@ -58,6 +59,7 @@ def test_the_loss_is_that_of_the_returned_factors(fit, dtype):
 
 
 @pytest.mark.parametrize("writeable", [True, False])
+@pytest.mark.quick_cases(3)
 def test_the_callers_arrays_are_untouched(fit, writeable):
     originals = [N, MASK, START[0], *START[1]]
     data, mask, weights, *factors = arrays = [each.copy() for each in originals]
@@ -68,6 +70,7 @@ def test_the_callers_arrays_are_untouched(fit, writeable):
     assert all(map(np.array_equal, arrays, originals))
 
 
+@pytest.mark.quick_cases(2)
 def test_fixed_modes_come_back_bit_for_bit(fit):
     for modes in (subset for count in range(4) for subset in itertools.combinations(range(3), count)):
         result = fit(N, init=START, fixed_modes=modes)
@@ -77,6 +80,7 @@ def test_fixed_modes_come_back_bit_for_bit(fit):
 
 
 @pytest.mark.parametrize("init", ["random", "als", START], ids=["random", "als", "given"])
+@pytest.mark.quick_cases(4)
 def test_the_seed_covers_everything(fit, init):
     def states():
         return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
@@ -109,6 +113,7 @@ def test_constant_data_converge_to_an_exact_fit(solver, loss, level):
 
 @pytest.mark.parametrize("scale", [1e-12, 1e12])
 @pytest.mark.parametrize("beta", [0, 0.5, 1, 2])
+@pytest.mark.quick_cases(3)
 def test_there_is_no_fixed_epsilon(backend, device, brief, scale, beta):
     if backend != "numba":
         brief(sweeps=1)
@@ -123,6 +128,7 @@ def test_there_is_no_fixed_epsilon(backend, device, brief, scale, beta):
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize(("solver", "loss"), SOLVERS_AND_LOSSES)
+@pytest.mark.quick_cases(2)
 def test_restarting_from_the_result_gains_next_to_nothing(solver, loss, backend, dtype):
     options = {"loss": loss, "solver": solver, "seed": 0, "dtype": np.dtype(dtype), "restarts": 1}
     first = nd.factorize(N, 2, RISING, backend=backend, **options)

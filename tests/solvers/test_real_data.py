@@ -29,10 +29,12 @@ def test_shipped(load, rank, best):
 
 
 @pytest.mark.parametrize(("load", "rank", "best"), rows(real_data.EXTERNAL))
+@pytest.mark.quick_cases(1)
 def test_external(data_folder, load, rank, best):
     check(load(data_folder), rank, best)
 
 
+@pytest.mark.slow
 def test_covid(data_folder):
     tensor, orders, _ = real_data.covid(data_folder)
     fit = nd.factorize(tensor, 8, orders, seed=0)
