@@ -62,16 +62,17 @@ def _random_factors(problem: Problem, seed: int) -> list[np.ndarray]:
     return [rng.random((size, problem.rank)) for size in problem.tensor.shape]
 
 
-def planc(problem: Problem, algorithm: str) -> Side:
+def planc(problem: Problem) -> Side:
+    """Its HALS. Its `anlsbpp` calls threaded OpenBLAS inside OpenMP loops, which OpenBLAS warns may hang."""
     is_dense = isinstance(problem.tensor, np.ndarray)
     matrix = np.asfortranarray(problem.tensor) if is_dense else scipy.sparse.csc_matrix(problem.tensor)
 
     def run(iterations: int, seed: int) -> CP:
         w, h = map(np.asfortranarray, _random_factors(problem, seed))
-        result = pyplanc.nmf(matrix, problem.rank, iterations, algorithm, torch.get_num_threads(), Winit=w, Hinit=h)
+        result = pyplanc.nmf(matrix, problem.rank, iterations, "hals", torch.get_num_threads(), Winit=w, Hinit=h)
         return None, [np.array(result.W), np.array(result.H)]
 
-    return Side(f"pyplanc `{algorithm}`", run)
+    return Side("pyplanc `hals`", run)
 
 
 def genten(problem: Problem) -> Side:

@@ -21,6 +21,8 @@ def chains(device: str) -> Iterator[Row]:
     os.environ["PATH"] += os.pathsep + sysconfig.get_path("scripts")  # torchisotonic builds itself with ninja
     import torchisotonic
 
+    torchisotonic.isotonic(torch.zeros(2, 3, dtype=torch.float64))
+    nd.project(torch.zeros(2, 3, dtype=torch.float64, device=device))
     for shape in ((65_536, 16), (4096, 256), (64, 16_384)):
         rows = np.linspace(0, 3, shape[1]) + np.random.default_rng(0).normal(size=shape)
         ours, answer = timed(partial(nd.project, torch.from_numpy(rows).to(device), nonnegative=False))

@@ -71,7 +71,7 @@ def race(problem: Problem, device: str, *others: Side, seeds: int = 3, patience:
 
 
 def _matrix_peers(problem: Problem) -> list[Side]:
-    return [peers.scikit_learn(problem), peers.planc(problem, "hals"), peers.planc(problem, "anlsbpp")]
+    return [peers.scikit_learn(problem), peers.planc(problem)]
 
 
 def real(device: str) -> Iterator[Row]:

@@ -12,11 +12,13 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+import ndtorch as nd
+
 from .harness import Row
 from .races import GOAL
 
 DEFAULT, RACES, PROJECTION, COSTS = "The default call", "Races", "Projection", "Other costs"
-_PACKAGES = ("ndtorch", "torch", "numba", "tensorly", "scikit-learn", "pyplanc", "pygenten", "pyttb", "scipy")
+_PACKAGES = ("torch", "numba", "tensorly", "scikit-learn", "pyplanc", "pygenten", "pyttb", "scipy")
 _PACKAGES += ("clarabel", "torchisotonic")
 _PANELS = 6
 
@@ -79,7 +81,7 @@ def _loss_against_time(races: list[Row]) -> Figure:
 def write(results: Mapping[str, list[Row]], device: str, docs: Path) -> None:
     """Replace this kind of device's section of docs/benchmarks.md, and its figure."""
     kind, page = torch.device(device).type, docs / "benchmarks.md"
-    packages = ", ".join(f"{name} {version(name)}" for name in _PACKAGES)
+    packages = ", ".join([f"ndtorch {nd.__version__}", *(f"{name} {version(name)}" for name in _PACKAGES)])
     parts = [f"## Results: {kind}", f"Measured on {datetime.date.today()} on {_hardware(device)}, with {packages}."]
     for section, rows in results.items():
         figure = [f"![Loss against time, beside each peer](benchmarks-{kind}.png)"] * (section == RACES)
