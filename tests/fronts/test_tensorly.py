@@ -150,7 +150,7 @@ def test_seeds_mean_what_they_do_in_tensorly():
 def test_constrained_parafacs_arguments():
     expected = model_of(orders=["increasing", "unimodal", None])
     np.testing.assert_array_equal(model_of(monotonicity={0: True}, unimodality={1: True}, non_negative=True), expected)
-    np.testing.assert_allclose(model_of(-N, monotonicity={0: True}), -N, atol=0.6)
+    np.testing.assert_allclose(model_of(-N, non_negative={0: True, 1: True}), -N, atol=0.6)
     np.testing.assert_allclose(model_of(exact=True, svd="symeig_svd", cvg_criterion="rec_error"), N, atol=0.6)
 
 
