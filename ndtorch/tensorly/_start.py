@@ -40,7 +40,20 @@ def svd_start(data: Data, drawn: Factorization, method: object, seed: int) -> tu
         columns[: len(vectors)] += torch.where((plus.norm(dim=1) >= minus.norm(dim=1))[:, None], plus, minus)
         factors.append(host_backend().into_cone(cone, torch.nn.functional.normalize(columns), None).T.numpy())
         mass_ratio *= random.sum(0) / factors[-1].sum(0)
-    return to_numpy(drawn.weights) * mass_ratio, factors  # each component keeps the random start's mass
+    if drawn.signed_modes:
+        _turn_to_the_data(factors, values, drawn)
+    return to_numpy(drawn.weights) * abs(mass_ratio), factors  # each component keeps the random start's mass
+
+
+def _turn_to_the_data(factors: list[Array], values: Tensor, drawn: Factorization) -> None:
+    """Negate, in one signed mode, the components that point away from the data. The first update would zero them."""
+    agreement = values @ torch.from_numpy(factors[-1]).to(values)
+    for factor in reversed(factors[:-1]):
+        agreement = (agreement * torch.from_numpy(factor).to(values)).sum(-2)
+    mode = min(drawn.signed_modes, key=lambda mode: drawn.orders[mode] is not None)  # an unordered one if there is one
+    cone = Cone(plan_of(drawn.orders[mode], drawn.shape[mode]), signed=True)
+    negated = host_backend().into_cone(cone, -torch.from_numpy(factors[mode]).T, None).T.numpy()
+    factors[mode] = np.where(agreement.numpy() < 0, negated, factors[mode])
 
 
 def _singular_vectors(matrix: Tensor, rank: int, method: object, seed: int) -> Tensor:
