@@ -120,10 +120,10 @@ def nondecreasing_parafac(
     if isinstance(init, tensorly.cp_tensor.CPTensor):
         init = [_plain(part) for part in init]
     elif from_svd:
-        drawn = _run(read_request(data, rank, orders, shared.updated({**_START_ONLY, "seed": 0})))
+        drawn = _run(read_request(data, rank, orders, shared.updated({**_START_ONLY, "signed": signed, "seed": 0})))
         init = svd_start(data, drawn, svd, definite_seed(shared.seed))
     elif isinstance(init, str) and len(fixed_modes):
-        init = _run(read_request(data, rank, orders, shared.updated({**_START_ONLY, "init": init})))
+        init = _run(read_request(data, rank, orders, shared.updated({**_START_ONLY, "signed": signed, "init": init})))
     request = read_request(data, rank, orders, shared.updated({**settings, "init": init, "fixed_modes": fixed_modes}))
 
     error = _error_of_loss(data, shared) if return_errors or verbose or callback else float
