@@ -20,7 +20,7 @@ def degrees_of_freedom(cp: CP, free_modes: list[int]) -> int:
     """Tied entries move as one and zeros not at all (Meyer and Woodroofe 2000), and a component has one scale."""
     live = np.flatnonzero(cp.weights > 0)
     levels = sum(np.count_nonzero(np.unique(cp.factors[mode][:, r])) for mode in free_modes for r in live)
-    return max(levels - len(live) * (len(free_modes) - 1), 0)
+    return int(max(levels - len(live) * (len(free_modes) - 1), 0))
 
 
 def resampler(loss: Loss, cells: Observed, cp: CP, parameters: int) -> Draw:
