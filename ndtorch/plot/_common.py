@@ -58,7 +58,7 @@ class Ruler(NamedTuple):
     def of(plan: Plan, labels: tuple[Hashable, ...] | None) -> "Ruler":
         line = line_of(plan)
         rows = np.arange(plan.size) if line is None else line
-        names = [row if labels is None else labels[row] for row in rows.tolist()]
+        names: list[Any] = [row if labels is None else labels[row] for row in rows.tolist()]
         are_numbers = all(checks.is_real(name) and np.isfinite(name) for name in names)
         are_dates = all(isinstance(name, datetime.date | np.datetime64) and name == name for name in names)
         is_metric = (are_numbers or are_dates) and (line is not None or labels is None or plan.size > MOST_LABELS)
