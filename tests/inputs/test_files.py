@@ -78,7 +78,7 @@ def test_a_shape_beyond_64_bits_and_an_npy_that_looks_like_a_zip(tmp_path):
         ("x.tns", b"3 1\n4 5 3\n1 6 1 2\n", "to the header's sizes"),
         ("x.tns", b"4 5 3\n1 1 1 2\n", "pass --header"),
         ("x.tns", b"1 1 2\n0 2 2\n", "--index-base 0"),
-        ("x.tns.gz", gzip.compress(b"1 1 2\n" * 99)[:-9], "cannot read"),
+        ("x.tns.gz", gzip.compress(b"1 1 2\n" * 99, mtime=0)[:-9], "cannot read"),
         ("x.mtx", b"%%MatrixMarket matrix coordinate real general\n2 2 9999999999\n", "more than"),
         ("x.mtx", b"%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 2,5\n", "1 1 2,5"),
     ],
