@@ -26,11 +26,10 @@ def chains(dtype, count, size, weighted, backend):
 
 def chain_of(shape, size, backend):
     ramp = torch.linspace(0, 1, size, dtype=torch.float64)
-    rows = {"ramp": torch.cat([ramp[:-1], ramp[:1] - size]), "sine": (40 * ramp).sin(), "steep": (30 * ramp).exp()}[
-        shape
-    ]
-    rows[-1] -= rows.sum() * (shape == "steep")
-    return [backend.chains(rows[None], None)]
+    steep = (30 * ramp).exp().round()  # whole numbers, whose sums are exact in any order
+    steep[-1] -= steep.sum() + size  # everything pools, at a mean of -1
+    rows = {"ramp": torch.cat([ramp[:-1], ramp[:1] - size]), "sine": (40 * ramp).sin(), "steep": steep}
+    return [backend.chains(rows[shape][None], None)]
 
 
 def dykstra(dtype, backend):
