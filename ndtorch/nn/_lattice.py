@@ -1,6 +1,7 @@
 """`Lattice`: an `NDTensor` over continuous inputs."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,10 @@ from .._inputs.labelled import is_labelled
 from .._inputs.orders import per_mode
 from ._tensor import NDTensor
 
+# Adam follows gradients that grow, but after large ones its steps stay short. So the scale reaches targets from below.
+_FIRST_SCALE = 1e-3
+_SCALE_PACE = 3  # the scale may have many powers of ten to cross, while the other parameters move by about one
+
 
 class Lattice(torch.nn.Module):
     """An `NDTensor`, interpolated multilinearly: it maps (..., modes) inputs to (...) outputs.
@@ -31,7 +36,8 @@ class Lattice(torch.nn.Module):
         The distinct input values at which a mode's elements stand. By default they are spread evenly over [0, 1].
         They keep at least single precision when the module is converted.
     affine : bool
-        Also learn an `offset` and a positive `scale`, which begin at 0 and 1, for targets of any sign and size.
+        Also learn an `offset` and a positive `scale`, for targets of any sign and size. The offset begins at 0. The
+        scale begins at 0.001 for a tensor that is still at its random start, and at 1 for one that was fitted.
     """
 
     affine = False  # for modules that were pickled without it
@@ -49,8 +55,9 @@ class Lattice(torch.nn.Module):
             values = _read_knots(cited, given, size, working_dtype(like))
             self.register_buffer(f"knots_{mode}", values.to(like.device, copy=True))
         if affine:
+            first = math.log(_FIRST_SCALE) / _SCALE_PACE
             self.raw_offset = torch.nn.Parameter(like.new_zeros(()))
-            self.raw_scale = torch.nn.Parameter(like.new_zeros(()))
+            self.raw_scale = torch.nn.Parameter(like.new_zeros(()).masked_fill(tensor._is_new(), first))
 
     @classmethod
     def from_factorization(cls, fit: Factorization, knots: Any = None, *, affine: bool = False) -> "Lattice":
@@ -61,7 +68,10 @@ class Lattice(torch.nn.Module):
             if is_labelled(given):
                 given = read_rows(cited, given, Axis(name, labels))
             chosen.append(labels if given is None and labels and all(map(checks.is_real, labels)) else given)
-        return cls(NDTensor.from_factorization(fit), chosen, affine=affine)
+        lattice = cls(NDTensor.from_factorization(fit), chosen, affine=affine)
+        if affine:
+            torch.nn.init.zeros_(lattice.raw_scale)  # even if the fit's weights happen to be those of a new tensor
+        return lattice
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Lattice":
         """In half precision, knots such as years would merge."""
@@ -75,7 +85,7 @@ class Lattice(torch.nn.Module):
     @property
     def scale(self) -> Tensor:
         """What multiplies the interpolated tensor, if the lattice is affine."""
-        return self.raw_scale.exp()
+        return (_SCALE_PACE * self.raw_scale).exp()
 
     @property
     def offset(self) -> Tensor:

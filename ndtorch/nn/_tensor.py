@@ -61,6 +61,10 @@ class NDTensor(torch.nn.Module):
         for cone, factor in zip(self._cones[1:], self.raw_factors, strict=True):
             factor.copy_(cone(factor.uniform_(0.5, 1.5)))
 
+    def _is_new(self) -> Tensor:
+        """Whether the weights are still those of `reset_parameters`."""
+        return (self.raw_weights == 1 / self.rank).all()
+
     @classmethod
     def from_factorization(cls, fit: Any, orders: Orders = None) -> "NDTensor":
         """A copy of a `Factorization`, or of a (weights, factors) pair with its `orders`, in the same dtype."""

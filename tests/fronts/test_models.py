@@ -26,6 +26,7 @@ def seeded():
 
 def functions():
     lattice = Lattice(NDTensor([4, 3], 2, RISING, dtype=torch.float64), affine=True)
+    torch.nn.init.constant_(lattice.raw_scale, 0.1)
     encoder = Encoder(NDTensor([4, 3, 2], 2, dtype=torch.float64))
     weights = torch.rand(6, dtype=torch.float64) + 0.1
     return {
@@ -71,7 +72,7 @@ def test_away_from_ties_a_parameters_derivative_is_the_same_in_both_directions()
 
 def test_the_meta_device_and_half_precision():
     with torch.device("meta"):
-        assert Lattice(NDTensor([4, 3], 2, RISING))(torch.empty(5, 2)).shape == (5,)
+        assert Lattice(NDTensor([4, 3], 2, RISING), affine=True)(torch.empty(5, 2)).shape == (5,)
     lattice = Lattice(NDTensor([7], 2, ["increasing"]), [range(2016, 2023)])
     years = torch.linspace(2015, 2023, 17)[:, None]
     expected = lattice(years)
@@ -94,12 +95,18 @@ def test_a_lattice_that_overshoots_to_zero_recovers():
     assert rmse_after_training(lattice, lambda x: 0.01 * (0.5 + x.prod(-1)), 0.3, 600) < 0.5
 
 
-@pytest.mark.parametrize(("offset", "scale", "error"), [(-1, 4, 0.2), (-50, 10, 0.2), (300, 1000, 0.2), (0, 0.05, 0.3)])
+@pytest.mark.parametrize(("offset", "scale"), [(0, 0.001), (-0.005, 0.01), (0, 0.05), (-1, 4), (-50, 10), (300, 1000)])
 @pytest.mark.slow
-def test_an_affine_lattice_learns_any_sign_and_scale_at_one_rate(offset, scale, error):
-    """Small targets converge more slowly: Adam remembers the first steps' far larger gradients."""
+def test_an_affine_lattice_learns_any_sign_and_scale_at_one_rate(offset, scale):
     lattice = Lattice(NDTensor([5, 5], 2, RISING), affine=True)
-    assert rmse_after_training(lattice, lambda x: offset + scale * x.prod(-1), 0.05, 1000) < error
+    assert rmse_after_training(lattice, lambda x: offset + scale * x.prod(-1), 0.05, 500) < 0.2
+
+
+def test_an_affine_lattice_begins_at_a_fits_own_values():
+    fit, x = nd.factorize(N, 2, seed=0), torch.rand(9, 3)
+    expected = Lattice.from_factorization(fit)(x)
+    assert Lattice.from_factorization(fit, affine=True)(x).equal(expected)
+    assert Lattice(NDTensor.from_factorization(fit), affine=True)(x).equal(expected)
 
 
 def test_the_encoder_is_nonnegative_least_squares_with_exact_derivatives():
@@ -122,6 +129,7 @@ def test_the_encoder_is_nonnegative_least_squares_with_exact_derivatives():
 def lattice():
     lattice = Lattice(NDTensor([4, 3, 1], 2, [*RISING, None]), [[9, 1, 3, 2], None, None], affine=True)
     torch.nn.init.constant_(lattice.raw_offset, -0.7)
+    torch.nn.init.constant_(lattice.raw_scale, 0.1)
     return lattice
 
 
