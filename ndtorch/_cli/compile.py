@@ -5,8 +5,10 @@ import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import numpy as np
 import torch
 
+from .. import geometry
 from .._backends.host import cache_folder
 from .cases import cases
 
@@ -21,6 +23,7 @@ def compile_kernels(_: argparse.Namespace) -> int:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         single = pool.submit(_run_cases, _DTYPES[1], backwards=True)
         _run_cases(_DTYPES[0], backwards=False)
+        geometry.nearest_finite_rank(np.eye(15), ["increasing"] * 2)
         single.result()
     for dtype in _DTYPES:  # two processes that wrote one kernel's index at once may have dropped an entry
         _run_cases(dtype, backwards=False)

@@ -1,7 +1,7 @@
 """Least squares over the finite-rank cone of simplicial orders, whose facets are few and sparse.
 
 The cone is D y >= 0, with D the product of the modes' differences. Mehrotra's interior-point method takes a few dozen
-steps whatever the data. Each factors I + D' W D, which is banded when the longest mode comes first.
+steps whatever the data. Each factors the sparse matrix I + D' W D.
 """
 
 import functools
@@ -11,65 +11,65 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
 
 from .._base.types import Array
 from .._orders.plan import plan_of
 from .._orders.poset import Poset
-from ._common import Deadline, along, check_limit
+from ._common import Deadline, along, most_items
 from ._cones import differences
+from ._dissection import NormalEquations
 from ._mobius import transform
-from ._shortcuts import by_few_facets, by_few_rays
+from ._few_rays import by_few_rays
 
 _GAP = 1e-13  # between the primal and dual objectives, as a share of the tensor's sum of squares
 _MOST_STEPS = 200
-_QUICK_FACTORING = 5e7  # operations; above this, the shortcuts are tried first
-_FEW_BROKEN = 0.4  # the share of facets that a nearly feasible tensor breaks; noise alone breaks half
+_FEW_CELLS = 5000  # beyond them, a shortcut is tried first
+_QUICK_FACTORING = 1e9  # operations; a few dozen of these take some seconds, and so need no clock
 
 
-class BandedCone:
+def is_sparse_enough(posets: Sequence[Poset], limit: int) -> bool:
+    """Whether the pairs of cells that share a facet are within the limit. They multiply with every mode."""
+    return most_items(limit, 4 * math.prod(4 * len(poset) - 3 for poset in posets)) > 0
+
+
+class SimplicialCone:
     """For tensors whose modes have these simplicial posets."""
 
     def __init__(self, posets: Sequence[Poset], limit: int) -> None:
-        self._posets = posets
-        self._modes = sorted(range(len(posets)), key=lambda mode: -len(posets[mode]))
+        self._posets, self._limit = posets, limit
         self._sequences = [np.argsort(plan_of(poset, len(poset)).levels, kind="stable") for poset in posets]
-        rows = [
+        self._differences = [
             differences(poset)[sequence][:, sequence] for poset, sequence in zip(posets, self._sequences, strict=True)
         ]
-        self._facets: Any = functools.reduce(scipy.sparse.kron, [rows[mode] for mode in self._modes]).tocsr() * 1.0
+        self._facets: Any = functools.reduce(scipy.sparse.kron, self._differences).tocsr() * 1.0
         self._facets.eliminate_zeros()
-        entries = self._facets.tocoo()
-        self._bandwidth = int((entries.row - entries.col).max())
-        check_limit(limit, self._bandwidth + 1, "diagonals", math.prod(map(len, posets)))
+        self._normal: NormalEquations | None = None
 
     def nearest(self, tensor: Array, deadline: Deadline) -> Array:
+        deadline.check()
         peak, grid = abs(tensor).max() or 1.0, np.ix_(*self._sequences)
-        arranged = tensor[grid].transpose(self._modes) / peak
-        broken = (self._facets @ arranged.ravel() < 0).mean()
-        if not broken:
+        arranged = tensor[grid] / peak
+        if (self._facets @ arranged.ravel() >= 0).all():
             return tensor
-        found = self._shortcut(arranged, broken, deadline)
+        found = self._shortcut(arranged, deadline)
         found = self._rises(arranged.ravel(), deadline) if found is None else found
         rises = np.empty_like(tensor)
-        rises[grid] = found.reshape(arranged.shape).transpose(np.argsort(self._modes))
+        rises[grid] = found.reshape(tensor.shape)
         sums = [_Sums(poset) for poset in self._posets]
         return along(sums, rises) * peak  # sums of nonnegative rises, so that it is in the cone to rounding
 
-    def _shortcut(self, target: Array, broken: float, deadline: Deadline) -> Array | None:
-        if target.size * self._bandwidth**2 <= _QUICK_FACTORING:
-            return None
-        if broken < _FEW_BROKEN:
-            return by_few_facets(self._facets, target.ravel(), deadline)
-        if max(target.shape) ** 2 > target.size * self._bandwidth:  # one mode's rays would outgrow the bands
+    def _shortcut(self, target: Array, deadline: Deadline) -> Array | None:
+        rays_are_too_long = max(target.shape) ** 2 > 30 * target.size
+        if target.size <= _FEW_CELLS or rays_are_too_long:
             return None
         rays = [(_Sums(poset) @ np.eye(len(poset))).T for poset in self._posets]
-        arranged = [rays[mode][np.ix_(*[self._sequences[mode]] * 2)] for mode in self._modes]
+        arranged = [each[np.ix_(sequence, sequence)] for each, sequence in zip(rays, self._sequences, strict=True)]
         return by_few_rays(arranged, target, deadline)
 
     def _rises(self, target: Array, deadline: Deadline) -> Array:
         """D y at the solution."""
         facets, count = self._facets, len(target)
+        normal = self._normal = self._normal or NormalEquations(self._differences, facets, self._limit, deadline)
         point: Array = np.zeros(count)
         rises: Array = np.full(count, 1 / math.sqrt(count))
         forces: Array = np.ones(count)
@@ -78,12 +78,13 @@ class BandedCone:
             gap = rises @ forces
             if gap <= _GAP * (target @ target) and abs(primal).max() <= 1e-13:
                 break
-            deadline.check()
-            try:
-                factor = self._factor(forces / rises)
-            except LinAlgError:  # the weights have outgrown float64, which happens only next to the solution
+            if normal.operations > _QUICK_FACTORING:
+                deadline.check()
+            if not normal.factor(
+                forces / rises
+            ):  # the weights have outgrown float64, which happens only next to the solution
                 break
-            solve = functools.partial(self._direction, factor, rises, forces, primal, dual)
+            solve = functools.partial(self._direction, normal, rises, forces, primal, dual)
             _, rise, force = solve(-rises * forces)
             reach = min(_reach(rises, rise), _reach(forces, force))
             centring = ((rises + reach * rise) @ (forces + reach * force) / gap) ** 3
@@ -92,19 +93,12 @@ class BandedCone:
             point, rises, forces = point + reach * move, rises + reach * rise, forces + reach * force
         return rises
 
-    def _factor(self, weights: Array) -> Array:
-        normal = scipy.sparse.tril(self._facets.T @ (self._facets * weights[:, None])).tocoo()
-        bands = np.zeros((self._bandwidth + 1, len(weights)), order="F")
-        bands[normal.row - normal.col, normal.col] = normal.data
-        bands[0] = bands[0] * (1 + 1e-15) + 1
-        return cholesky_banded(bands, overwrite_ab=True, lower=True, check_finite=False)
-
     def _direction(
-        self, factor: Array, rises: Array, forces: Array, primal: Array, dual: Array, products: Array
+        self, normal: NormalEquations, rises: Array, forces: Array, primal: Array, dual: Array, products: Array
     ) -> tuple[Array, Array, Array]:
         """Newton's step in the point, the rises and the forces, for this change in the products of the latter two."""
         right_side = self._facets.T @ ((products - forces * primal) / rises) - dual
-        move = cho_solve_banded((factor, True), right_side, check_finite=False)
+        move = normal.solve(right_side)
         rise = self._facets @ move + primal
         return move, rise, (products - forces * rise) / rises
 

@@ -12,7 +12,7 @@ from .._api.project import project
 from .._base.types import Array
 from ._common import LIMIT, Deadline, along, check_limit, like, read_tensor
 from ._cones import extreme_rays
-from ._interior import BandedCone
+from ._interior import SimplicialCone, is_sparse_enough
 
 _FEW_CELLS = 200  # on so few, the working set is quick, and exact to rounding
 _SETTLED = 1e-12  # the largest inner product of a unit ray with the residual, as a share of the tensor's norm
@@ -31,8 +31,9 @@ def nearest_finite_rank(tensor: Any, orders: Any, *, limit: int = LIMIT) -> Any:
         return like(project(values, posets[mode], mode), tensor, data)
     own, deadline = [posets[mode] for mode in ordered], Deadline(limit)
     slices = np.moveaxis(values, ordered, range(-len(ordered), 0))  # a view: unordered modes are independent
-    if all(poset.is_simplicial for poset in own) and math.prod(map(len, own)) > _FEW_CELLS:
-        nearest = BandedCone(own, limit).nearest
+    is_large = math.prod(map(len, own)) > _FEW_CELLS
+    if is_large and all(poset.is_simplicial for poset in own) and is_sparse_enough(own, limit):
+        nearest = SimplicialCone(own, limit).nearest
     else:
         rays = [extreme_rays(poset, limit=limit) for poset in own]
 

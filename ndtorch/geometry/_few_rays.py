@@ -1,12 +1,8 @@
-"""Quick ways to the nearest tensor on simplicial orders. Each gives the rises D y, or None if it does not settle.
-
-A large noisy table has few positive rises at its solution, and a nearly feasible one has few zero rises.
-"""
+"""A quick way to the nearest tensor on simplicial orders, where it has few positive rises, as a noisy table's has."""
 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,36 +12,21 @@ from torch import Tensor
 from .._base.types import Array
 from ._common import Deadline, along
 
-_MOST_DUAL_STEPS = 4000
-_MOST_RAYS = 2500
-# As shares of the tensor's norm. The rises are summed, so their errors add up.
-_SETTLED_RISE, _SETTLED_PULL = 1e-15, 1e-9
-
-
-def by_few_facets(facets: Any, target: Array, deadline: Deadline) -> Array | None:
-    """Accelerated projected gradient on the facets' multipliers, with momentum that restarts when it leads uphill."""
-    transposed, settled = facets.T.tocsr(), _SETTLED_RISE * np.linalg.norm(target)
-    step = 1 / (abs(facets).sum(0).max() * abs(facets).sum(1).max())
-    forces = ahead = np.zeros(len(target))
-    age = 0
-    for _ in range(_MOST_DUAL_STEPS):
-        deadline.check()
-        rises = facets @ (target + transposed @ ahead)
-        before, forces = forces, np.maximum(ahead - step * rises, 0)
-        if abs(forces - ahead).max() <= step * settled:
-            return np.where(forces > 0, 0, rises.clip(0))
-        age = 0 if ((ahead - forces) * (forces - before)).sum() > 0 else age + 1
-        ahead = forces + age / (age + 3) * (forces - before)
-    return None
+# Beyond these, the interior-point method is quicker.
+_MOST_RAYS, _MOST_ROUNDS = 700, 60
+_SETTLED_PULL = 1e-9  # as a share of the tensor's norm
 
 
 def by_few_rays(rays: Sequence[Array], target: Array, deadline: Deadline) -> Array | None:
-    """A working set, which takes in the rays at which the residual's pull peaks. `rays` are rows, by mode."""
+    """The rises D y, or None if they are not few. `rays` are rows, by mode.
+
+    A working set takes in the rays at which the residual's pull peaks.
+    """
     lengths = [np.linalg.norm(each, axis=1) for each in rays]
     units = [each / length[:, None] for each, length in zip(rays, lengths, strict=True)]
     grams, settled = [torch.from_numpy(each @ each.T) for each in units], _SETTLED_PULL * np.linalg.norm(target)
     weights = np.zeros(target.shape)
-    while True:
+    for _ in range(_MOST_ROUNDS):
         deadline.check()
         pull = along(units, target - along([each.T for each in units], weights))
         outside = np.where(weights > 0, 0, pull)
@@ -62,6 +43,7 @@ def by_few_rays(rays: Sequence[Array], target: Array, deadline: Deadline) -> Arr
         if failed:
             return None
         weights[chosen] = _descend(factor, torch.from_numpy(pull[chosen]), torch.from_numpy(weights[chosen])).numpy()
+    return None
 
 
 def _descend(factor: Tensor, pull: Tensor, start: Tensor) -> Tensor:
