@@ -20,26 +20,37 @@ from .tree import DimensionTree, cut
 
 _SMALL_WORK = 12_000_000  # cells x rank x restarts, beyond which BLAS is quicker than one fused kernel
 _LEAST_INNER = 32  # cells along a block's inner axis, for its vectors to be worth filling
+_ENOUGH_LINES = 64
 
 
-def _outer_modes(sizes: Sequence[int]) -> int:
-    """How many of the other modes, which have these sizes, make a block's outer axis. The rest make the inner."""
-    return next((count for count in range(len(sizes) - 1, 0, -1) if math.prod(sizes[count:]) >= _LEAST_INNER), 0)
+def _axes(shape: Sequence[int], mode: int) -> tuple[list[int], list[int]]:
+    """The other modes, as those that make a block's outer axis and those that make its inner one.
+
+    What is worked out per inner cell is shared by the lines, which run over `mode` and the outer axis. So beside a
+    short mode, the other short ones go outside.
+    """
+    others = without(range(len(shape)), mode)
+    if shape[mode] < _ENOUGH_LINES:
+        others.sort(key=lambda other: shape[other])
+    sizes = [shape[other] for other in others]
+    count = next((count for count in range(len(sizes) - 1, 0, -1) if math.prod(sizes[count:]) >= _LEAST_INNER), 0)
+    return others[:count], others[count:]
 
 
 def as_block(cells: Tensor, mode: int, batched: bool = False) -> Tensor:
     """(size, outer, inner), with `mode` first. If `batched`, a leading axis stays in front."""
     lead = int(batched)
-    sizes = without(cells.shape[lead:], mode)
-    shape = (*cells.shape[:lead], cells.shape[lead + mode], math.prod(sizes[: _outer_modes(sizes)]), -1)
-    return cells.movedim(lead + mode, lead).reshape(shape).contiguous()
+    sizes = cells.shape[lead:]
+    outer, inner = _axes(sizes, mode)
+    arranged = cells.permute(*range(lead), *(lead + each for each in (mode, *outer, *inner)))
+    shape = (*cells.shape[:lead], sizes[mode], math.prod(sizes[each] for each in outer), -1)
+    return arranged.reshape(shape).contiguous()
 
 
 def block_factors(factors: Factors, mode: int) -> list[Tensor]:
     """The three factors that go with `as_block`."""
-    others = without(factors, mode)
-    count = _outer_modes([other.shape[-1] for other in others])
-    return [factors[mode], khatri_rao(others[:count], factors[mode]), khatri_rao(others[count:], factors[mode])]
+    axes = _axes([factor.shape[-1] for factor in factors], mode)
+    return [factors[mode], *(khatri_rao([factors[each] for each in modes], factors[mode]) for modes in axes)]
 
 
 class _Task(NamedTuple):
@@ -55,16 +66,28 @@ class DenseOperand(Operand):
         self.complete = store.arrays == 1
         self._store, self._tree = store, DimensionTree(store, self.split, placement)
         self._small: LeastSquares | None = None
+        self._weighted: LeastSquares | None = None
+        self._most_restarts = 0  # that `_weighted` was chosen for
         self._blocks: dict[int, Block] = {}
 
     def quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
+        if loss.beta == 2 and not self.complete:
+            quick = self._weighted_least_squares(*factors[0].shape[:2])
+            return quick(factors, mode) if quick else super().quadratic(loss, factors, mode)
         make, resident = self.backend.small_least_squares, self._store.resident
         work = math.prod((*factors[0].shape[:2], *self.shape))
         is_small = work <= min(_SMALL_WORK, self.budget // 3 // 40)
-        if not (is_small and make and resident and loss.beta == 2 and self.complete):
+        if not (is_small and make and resident and loss.beta == 2):
             return super().quadratic(loss, factors, mode)
         self._small = self._small or make(resident.values, self.unit, self.split)
         return self._small(factors, mode)
+
+    def _weighted_least_squares(self, restarts: int, rank: int) -> LeastSquares | None:
+        resident = self._store.resident
+        if resident and restarts > self._most_restarts:
+            cells, self._most_restarts = Block(resident.values, resident.weights, 1 / self.unit), restarts
+            self._weighted = self.backend.weighted_least_squares(cells, self.split, (restarts, rank), self.budget // 3)
+        return self._weighted
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
         return self._tree.mttkrp(factors, mode)
@@ -80,7 +103,7 @@ class DenseOperand(Operand):
         return result.view(-1, self.shape[mode])
 
     def _block(self, piece: Piece, mode: int) -> Block:
-        """A block is a copy unless `mode` is the first. Those of resident data are kept if there is room."""
+        """A block is mostly a copy. Those of resident data are kept if there is room."""
         keep = piece is self._store.resident and self._store.nbytes * len(self.shape) <= self.budget // 6
         if keep and mode in self._blocks:
             return self._blocks[mode]
@@ -95,10 +118,9 @@ class DenseOperand(Operand):
         limit, per_cell = self.tile_limits(loss)
 
         def per_restart(sides: Sequence[int]) -> int:
-            others = without(sides, mode)
-            count = _outer_modes(others)
-            lines = math.prod(others[:count]) * (sides[mode] if per_cell else 1)
-            return per_cell * math.prod(sides) + 2 * width * (sides[mode] + lines + math.prod(others[count:]))
+            outer, inner = (math.prod(sides[each] for each in modes) for modes in _axes(sides, mode))
+            lines = outer * (sides[mode] if per_cell else 1)
+            return per_cell * math.prod(sides) + 2 * width * (sides[mode] + lines + inner)
 
         def copied(sides: Sequence[int]) -> int:
             return self._store.arrays * math.prod(sides)

@@ -1,9 +1,12 @@
 """Projected gradient, scaled by curvature: ND-HALS on each row's quadratic model of the loss."""
 
+from functools import partial
+from typing import Any
+
 import torch
 from torch import Tensor
 
-from .._backends import Move, Push
+from .._backends import Move
 from .problem import Problem
 from .solver import Solver
 from .state import State, Trial
@@ -30,14 +33,21 @@ def _lower_bound(factor: Tensor) -> Tensor:
     return 0.1 * factor * (factor > negligible)
 
 
+def _pushed(floor: float | None, library: Any, factor: Any, previous: Any, momentum: Any) -> list[Any]:
+    ahead = library.where(momentum > 0, factor + momentum * (factor - previous), factor)
+    return [ahead if floor is None else library.maximum(ahead, floor * factor)]
+
+
 def extrapolated(problem: Problem, state: State, floor: float) -> list[Tensor]:
     """Every free factor pushed by its momentum, to a feasible point no lower than `floor` times itself."""
     factors = list(state.factors)
+    momentum = state.momentum.to(problem.operand.dtype)[:, None, None]
     for mode in problem.free_modes:
-        cone, ahead = problem.cones[mode], Push(state.previous[mode], state.momentum).applied_to(factors[mode])
-        factors[mode] = problem.backend.into_cone(
-            cone, ahead if cone.signed else ahead.clamp(min=floor * factors[mode]), None
-        )
+        cone, factor = problem.cones[mode], factors[mode]
+        push = partial(_pushed, None if cone.signed else floor)
+        (ahead,) = problem.backend.elementwise(push, factor, state.previous[mode], momentum)
+        is_feasible = cone.plan.kind == "free" and not len(cone.rays)
+        factors[mode] = ahead if is_feasible else problem.backend.into_cone(cone, ahead, None)
     return factors
 
 

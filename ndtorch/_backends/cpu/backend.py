@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._base.types import Array
 from ..._orders.cone import Cone
 from ..._orders.plan import Plan, plan_of
-from ..interface import Block, CellLoss, Move, Quadratic, Segments, Update
+from ..interface import Block, CellLoss, LeastSquares, Move, Quadratic, Segments, Update
 from ..portable.backend import Backend
 from . import contractions, projectors, short, sweep
 from .contractions import array_of, optional
@@ -18,6 +18,7 @@ from .rows import label_blocks, project_rows
 from .small import SmallLeastSquares
 from .threads import run
 from .vectors import LANES
+from .weighted import WeightedLeastSquares
 
 _COST_PER_ELEMENT = {"free": 1, "chain": 10, "unimodal": 60, "forest": 30, "graph": 60}
 _CACHED_ELEMENTS = 2048  # of a factor, per chunk of an unordered mode
@@ -105,6 +106,10 @@ class NumbaBackend(Backend):
             sweep.Result(new, solved, values),
         )
         return Update(torch.from_numpy(new), torch.from_numpy(solved), torch.from_numpy(np.add.reduce(values, 1)))
+
+    def weighted_least_squares(self, cells: Block, split: int, columns: Sequence[int], room: int) -> LeastSquares | None:
+        fits = WeightedLeastSquares.bytes_needed(cells.values.shape, split, *columns) <= room
+        return WeightedLeastSquares(cells, split) if fits else None
 
     def fuses(self, loss: CellLoss) -> bool:
         return loss.beta is not None

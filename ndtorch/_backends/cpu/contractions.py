@@ -12,7 +12,7 @@ from ..portable import pairs
 from . import dense, listed
 from .fold import fold_width_first, fold_width_last
 from .matrices import padded, zeros
-from .threads import run
+from .threads import pieces_for, run
 
 
 def array_of(tensor: Tensor) -> Array:
@@ -42,15 +42,6 @@ def fold(partial: Tensor, before: Tensor, after: Tensor) -> Tensor:
     return torch.from_numpy(out)
 
 
-def _pieces(tasks: int, size: int, per_thread: int) -> int:
-    """Into how many ranges to cut `size` output rows, so that `tasks` times as many keep the threads busy.
-
-    A row is summed in one sequence however they are cut, so results do not depend on the threads.
-    """
-    threads = torch.get_num_threads()
-    return 1 if threads == 1 else min(size, -(-per_thread * threads // tasks))
-
-
 def _cost_of_terms(beta: float, rank: int) -> float:
     return (1 if beta in (0, 1, 2) else 4) + 0.04 * rank * rank
 
@@ -60,7 +51,7 @@ def _dense_block(block: Block, factors: Sequence[Tensor]) -> dense.Block:
     weights = optional(block.weights, values).reshape(-1, values.shape[-1])
     own, outer, inner = (np.ascontiguousarray(factor.numpy(), np.float64) for factor in factors)
     threads = torch.get_num_threads()
-    pieces = _pieces(len(own), own.shape[2], 1 if len(own) % threads == 0 else 2)
+    pieces = pieces_for(len(own), own.shape[2], 1 if len(own) % threads == 0 else 2)
     return dense.Block(values, weights, block.scale, own, outer, inner, pieces)
 
 
@@ -87,7 +78,7 @@ def dense_terms(beta: float, block: Block, factors: Sequence[Tensor], majorant: 
 def _listed_cells(cells: Segments, tables: int) -> tuple[listed.Cells, int]:
     """And how many tasks they make."""
     starts, values = cells.starts.numpy(), array_of(cells.values)
-    pieces = _pieces(tables, len(starts) - 1, 8)
+    pieces = pieces_for(tables, len(starts) - 1, 8)
     cuts = np.searchsorted(starts, np.arange(pieces + 1) * len(values) // pieces)
     cuts[-1] = len(starts) - 1
     weights = optional(cells.weights, values)

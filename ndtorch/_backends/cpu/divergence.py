@@ -6,29 +6,33 @@ import numpy as np
 
 from ..portable.cells import SHARE_FLOOR, ZERO_FLOOR
 from .compiler import helper
-from .vectors import Vector, at_least, at_most, exponent_of, if_less, if_zero, mantissa_of, power_of_two, splat, sqrt
+from .vectors import Vector, all_zero, at_least, at_most, doubled_towards, doublings, if_zero, power_of_two, splat, sqrt
 
 _LOG_2 = math.log(2)
 _LOG_2_HIGH = float(np.float32(_LOG_2))  # its products with exponents are exact
 _LOG_2_LOW = -1.904654299957768e-09  # the rest of log 2
+_LEAST_NORMAL = 2.0**-1022
 _ROUNDER = 1.5 * 2.0**52  # adding and subtracting this rounds to a whole number
-_ATANH_SERIES = tuple(2 / n for n in range(21, 0, -2))
 _EXPM1_SERIES = tuple(1 / math.factorial(n) for n in range(13, 0, -1))
 
 
 @helper()
-def log(x: Vector) -> Vector:
-    """For positive x. With x = 2**k f and f near one, log f = 2 atanh((f - 1) / (f + 1))."""
-    normal = if_less(x, 1e-300, x * 2.0**100, x)
-    exponent = exponent_of(normal) - if_less(x, 1e-300, 100.0, 0.0)
-    fraction = mantissa_of(normal)
-    exponent += if_less(math.sqrt(2), fraction, 1.0, 0.0)
-    fraction *= if_less(math.sqrt(2), fraction, 0.5, 1.0)
-    ratio = (fraction - 1.0) / (fraction + 1.0)
-    series = splat(0.0)
-    for coefficient in _ATANH_SERIES:
-        series = series * (ratio * ratio) + coefficient
-    return if_less(x, np.inf, exponent * _LOG_2 + ratio * series, x)
+def log_of_ratio(a: Vector, b: Vector) -> Vector:
+    """For positive numbers. With c = 2**k b near a, it is k log 2 + 2 atanh((a - c) / (a + c)).
+
+    The time goes on waiting for one operation after another, so the series' odd and even terms run side by side.
+    """
+    a, b = at_most(at_least(a, 4 * _LEAST_NORMAL), 1e307), at_least(b, _LEAST_NORMAL)
+    near = doubled_towards(a, b)
+    s = (a - near) / (a + near)
+    square = s * s
+    fourth = square * square
+    even, odd = fourth * (2 / 21) + 2 / 17, fourth * (2 / 23) + 2 / 19
+    even, odd = even * fourth + 2 / 13, odd * fourth + 2 / 15
+    even, odd = even * fourth + 2 / 9, odd * fourth + 2 / 11
+    even, odd = even * fourth + 2 / 5, odd * fourth + 2 / 7
+    series = (even * fourth + 2.0) + (odd * fourth + 2 / 3) * square
+    return doublings(a, b) * _LOG_2 + s * series
 
 
 @helper()
@@ -56,23 +60,23 @@ def divergence(beta: float, x: Vector, m: Vector) -> Vector:
             if beta == 1.5
             else if_zero(square, 0.0, 2.0 * square / root_m)
         )
+    if beta == 1 and all_zero(x):
+        return m
     some_x, some_m = if_zero(x, 1.0, x), if_zero(m, 1.0, m)
-    ratio = at_most(at_least(some_x / some_m, 5e-324), 1e308)  # rounded once and used twice, so its error cancels
-    log_ratio = log(ratio)
-    gap = if_less(ratio, 1e308, some_m * (ratio - 1.0), x)
+    log_ratio, gap = log_of_ratio(some_x, some_m), x - m
     if beta == 1:
         value = if_zero(m, np.inf, x * log_ratio - gap)
         return if_zero(x, m, at_least(value, 0.0))
     if beta == 0:
-        return if_zero(m, np.inf, at_least(ratio - 1.0 - log_ratio, 0.0))
+        return if_zero(m, np.inf, at_least(gap / some_m - log_ratio, 0.0))
     power = beta - 1 if beta > 0.5 else beta
-    base = exp_and_expm1(power * log(some_m))[0]
+    base = exp_and_expm1(power * log_of_ratio(some_m, splat(1.0)))[0]
     growth, excess = exp_and_expm1(power * log_ratio)
     difference = base * excess * (1 / power)
     if beta > 0.5:
         value, at_zero_datum = (x * difference - base * gap) * (1 / beta), base * m * (1 / beta)
     else:
-        value, at_zero_datum = (difference - base * (ratio - 1.0)) * (1 / (beta - 1)), base * (1 / beta)
+        value, at_zero_datum = (difference - base * at_most(gap / some_m, 1e308)) * (1 / (beta - 1)), base * (1 / beta)
     at_zero_model = x * growth * (1 / (beta * power)) if beta > 1 else splat(np.inf)
     return if_zero(x, if_zero(m, 0.0, at_zero_datum), if_zero(m, at_zero_model, at_least(value, 0.0)))
 
@@ -91,7 +95,7 @@ def terms(beta: float, majorant: bool, x: Vector, m: Vector) -> tuple[Vector, Ve
     elif beta == 0.5 or beta == 1.5:
         fisher = sqrt(inverse) if beta == 1.5 else sqrt(inverse) * inverse
     else:
-        fisher = exp_and_expm1((beta - 2) * log(m))[0]
+        fisher = exp_and_expm1((beta - 2) * log_of_ratio(m, splat(1.0)))[0]
     if majorant:
         return fisher * x, fisher * m
     bend = (beta - 1) + (2 - beta) * x * inverse

@@ -55,10 +55,11 @@ def multiply(out: Array, left: Array, right: Array, sign: float) -> None:
     """
     rows, depth = left.shape
     width = out.shape[1]
-    for first in range(0, rows, 4):
-        a, b, c, d = at(first), at(min(first + 1, rows - 1)), at(min(first + 2, rows - 1)), at(min(first + 3, rows - 1))
-        for near in range(0, width, 2 * LANES):
-            far = near + LANES
+    last = rows - 1
+    for near in range(0, width, 2 * LANES):  # outermost, so that each part of `right` is fetched once
+        far = near + LANES
+        for first in range(0, rows, 4):
+            a, b, c, d = at(first), at(min(first + 1, last)), at(min(first + 2, last)), at(min(first + 3, last))
             a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = splat(0.0)
             if far < width:
                 for k in range(at(depth)):
@@ -85,21 +86,29 @@ def multiply(out: Array, left: Array, right: Array, sign: float) -> None:
 
 @helper(strided=True)
 def inner_products(out: Array, left: Array, right: Array) -> None:
-    """out = left @ right.T, in steps of four rows by two. `out` needs no padding."""
-    rows, columns = len(left), len(right)
-    for first in range(0, rows, 4):
-        a, b, c, d = at(first), at(min(first + 1, rows - 1)), at(min(first + 2, rows - 1)), at(min(first + 3, rows - 1))
-        for near in range(0, columns, 2):
-            p, q = at(near), at(min(near + 1, columns - 1))
-            ap = aq = bp = bq = cp = cq = dp = dq = splat(0.0)
+    """out = left @ right.T, in steps of four rows by four. `out` needs no padding."""
+    last_row, last_column = len(left) - 1, len(right) - 1
+    for near in range(0, len(right), 4):
+        p, q = at(near), at(min(near + 1, last_column))
+        r, s = at(min(near + 2, last_column)), at(min(near + 3, last_column))
+        for first in range(0, len(left), 4):
+            a, b = at(first), at(min(first + 1, last_row))
+            c, d = at(min(first + 2, last_row)), at(min(first + 3, last_row))
+            ap = aq = ar = as_ = bp = bq = br = bs = cp = cq = cr = cs = dp = dq = dr = ds = splat(0.0)
             for k in range(0, left.shape[1], LANES):
-                x, y = load(right, (p, k)), load(right, (q, k))
-                ap, aq = ap + load(left, (a, k)) * x, aq + load(left, (a, k)) * y
-                bp, bq = bp + load(left, (b, k)) * x, bq + load(left, (b, k)) * y
-                cp, cq = cp + load(left, (c, k)) * x, cq + load(left, (c, k)) * y
-                dp, dq = dp + load(left, (d, k)) * x, dq + load(left, (d, k)) * y
-            out[a, p], out[a, q], out[b, p], out[b, q] = total(ap), total(aq), total(bp), total(bq)
-            out[c, p], out[c, q], out[d, p], out[d, q] = total(cp), total(cq), total(dp), total(dq)
+                w, x, y, z = load(right, (p, k)), load(right, (q, k)), load(right, (r, k)), load(right, (s, k))
+                row = load(left, (a, k))
+                ap, aq, ar, as_ = ap + row * w, aq + row * x, ar + row * y, as_ + row * z
+                row = load(left, (b, k))
+                bp, bq, br, bs = bp + row * w, bq + row * x, br + row * y, bs + row * z
+                row = load(left, (c, k))
+                cp, cq, cr, cs = cp + row * w, cq + row * x, cr + row * y, cs + row * z
+                row = load(left, (d, k))
+                dp, dq, dr, ds = dp + row * w, dq + row * x, dr + row * y, ds + row * z
+            out[a, p], out[a, q], out[a, r], out[a, s] = total(ap), total(aq), total(ar), total(as_)
+            out[b, p], out[b, q], out[b, r], out[b, s] = total(bp), total(bq), total(br), total(bs)
+            out[c, p], out[c, q], out[c, r], out[c, s] = total(cp), total(cq), total(cr), total(cs)
+            out[d, p], out[d, q], out[d, r], out[d, s] = total(dp), total(dq), total(dr), total(ds)
 
 
 @helper(strided=True)

@@ -18,7 +18,7 @@ _SPAN = 1024  # columns of the matrix at a time, so that what they meet stays in
 
 
 @helper(fastmath=SUMS)
-def _outer_product(column: Array, bounds: Array, low: int, high: int, out: Array) -> int:
+def outer_product(column: Array, bounds: Array, low: int, high: int, out: Array) -> int:
     """Write the row-major outer product of modes low to high - 1 of a stacked column, and return its length."""
     out[0], length = 1.0, 1
     for mode in range(high - 1, low - 1, -1):
@@ -108,7 +108,7 @@ def quadratic(
     if stale:
         for column in range(2 * first, 2 * last):
             source, row = min(column, restarts * rank - 1), product[column - 2 * first]
-            length = _outer_product(
+            length = outer_product(
                 stacked[source // rank, source % rank], bounds, 0 if low else high, low if low else modes, row
             )
             for j in range(length, length + 3):
@@ -117,8 +117,8 @@ def quadratic(
     for column in range(2 * first, min(2 * last, restarts * rank)):
         restart, r = at(column // rank), at(column % rank)
         columns, own, before, after = stacked[restart], partial[column], product[0], product[1]
-        outer = _outer_product(columns[r], bounds, low, mode, before)
-        inner = _outer_product(columns[r], bounds, mode + 1, high, after)
+        outer = outer_product(columns[r], bounds, low, mode, before)
+        inner = outer_product(columns[r], bounds, mode + 1, high, after)
         for i in range(size):
             sums[i] = 0.0
         for a in range(outer):

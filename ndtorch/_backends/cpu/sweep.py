@@ -35,21 +35,28 @@ class Result(NamedTuple):
     value: Array  # (restarts, chunks)
 
 
+@helper(inline=True)
+def _pair(rank: int, r: int, s: int) -> int:
+    """Where an entry of a symmetric matrix is packed."""
+    high, low = max(r, s), min(r, s)
+    return r if r == s else rank + high * (high - 1) // 2 + low
+
+
 @helper(fastmath=SUMS)
 def _add_coupling(slope: Array, change: Array, curvature: Array, per_row: bool, r: int, stop: int, start: int) -> None:
     """slope += the sum over columns s < stop, other than r, of curvature[r, s] * change[s]."""
-    if per_row:
-        for s in range(stop):
-            if s != r:
-                pair = len(change) + max(r, s) * (max(r, s) - 1) // 2 + min(r, s)
-                for i in range(len(slope)):
-                    slope[i] += curvature[at(pair), at(start + i)] * change[s, i]
-        return
-    last = stop - 1
+    last, rank = stop - 1, len(change)
     for s in range(0, stop, 4):  # four columns at a time; one beyond the last counts for nothing
         t, u, v = min(s + 1, last), min(s + 2, last), min(s + 3, last)
-        a, b = curvature[r, s] * (s != r), curvature[r, t] * (s < t != r)
-        c, d = curvature[r, u] * (t < u != r), curvature[r, v] * (u < v != r)
+        a, b, c, d = 1.0 * (s != r), 1.0 * (s < t != r), 1.0 * (t < u != r), 1.0 * (u < v != r)
+        if per_row:
+            e, f, g, h = at(_pair(rank, r, s)), at(_pair(rank, r, t)), at(_pair(rank, r, u)), at(_pair(rank, r, v))
+            for i in range(len(slope)):
+                row = at(start + i)
+                near = a * curvature[e, row] * change[s, i] + b * curvature[f, row] * change[at(t), i]
+                slope[i] += near + c * curvature[g, row] * change[at(u), i] + d * curvature[h, row] * change[at(v), i]
+            continue
+        a, b, c, d = a * curvature[r, s], b * curvature[r, t], c * curvature[r, u], d * curvature[r, v]
         for i in range(len(slope)):
             slope[i] += a * change[s, i] + b * change[at(t), i] + c * change[at(u), i] + d * change[at(v), i]
 

@@ -49,6 +49,15 @@ def _in_parallel(work: Callable[[Any], None], threads: int) -> None:
             helper.result()
 
 
+def pieces_for(tasks: int, size: int, per_thread: int) -> int:
+    """Into how many ranges to cut `size` output rows, so that `tasks` times as many keep the threads busy.
+
+    A row is summed in one sequence however they are cut, so results do not depend on the threads.
+    """
+    threads = torch.get_num_threads()
+    return 1 if threads == 1 else min(size, -(-per_thread * threads // tasks))
+
+
 def run(kernel: Callable[..., None], tasks: int, nanoseconds: float, *arguments: Any) -> None:
     """Call `kernel(first, last, *arguments)` over `range(tasks)`, on several threads if that pays."""
     if kernel not in _loaded and hasattr(kernel, "overloads"):

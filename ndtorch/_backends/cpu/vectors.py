@@ -85,12 +85,6 @@ def splat(builder: Any, number: Any) -> Any:
 
 
 @_lanewise
-def if_less(builder: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then` where a < b, and `otherwise` elsewhere, as where either is NaN."""
-    return builder.select(builder.fcmp_ordered("<", a, b), then, otherwise)
-
-
-@_lanewise
 def if_zero(builder: Any, a: Any, then: Any, otherwise: Any) -> Any:
     return builder.select(builder.fcmp_ordered("==", a, ir.Constant(_REALS, None)), then, otherwise)
 
@@ -122,19 +116,23 @@ def _integers(value: int) -> Any:
     return ir.Constant(_INTEGERS, [value] * LANES)
 
 
-@_lanewise
-def exponent_of(builder: Any, a: Any) -> Any:
-    """floor(log2(a)), for a positive, normal number."""
-    biased = builder.lshr(builder.bitcast(a, _INTEGERS), _integers(52))
-    narrow = builder.trunc(builder.sub(biased, _integers(1023)), ir.VectorType(_INDEX, LANES))
-    return builder.sitofp(narrow, _REALS)
+def _exponent_gap(builder: Any, a: Any, b: Any) -> Any:
+    """In the exponent's bits. Those of a positive, normal number are its logarithm, to within 0.09."""
+    gap = builder.sub(builder.bitcast(a, _INTEGERS), builder.bitcast(b, _INTEGERS))
+    return builder.and_(builder.add(gap, _integers(1 << 51)), _integers(-1 << 52))
 
 
 @_lanewise
-def mantissa_of(builder: Any, a: Any) -> Any:
-    """a / 2**exponent_of(a), in [1, 2)."""
-    fraction = builder.and_(builder.bitcast(a, _INTEGERS), _integers((1 << 52) - 1))
-    return builder.bitcast(builder.or_(fraction, _integers(1023 << 52)), _REALS)
+def doublings(builder: Any, a: Any, b: Any) -> Any:
+    """A whole number within 0.59 of log2(a / b), for positive, normal numbers."""
+    count = builder.ashr(_exponent_gap(builder, a, b), _integers(52))
+    return builder.sitofp(builder.trunc(count, ir.VectorType(_INDEX, LANES)), _REALS)
+
+
+@_lanewise
+def doubled_towards(builder: Any, a: Any, b: Any) -> Any:
+    """b * 2**doublings(a, b)."""
+    return builder.bitcast(builder.add(builder.bitcast(b, _INTEGERS), _exponent_gap(builder, a, b)), _REALS)
 
 
 @_lanewise
@@ -156,6 +154,15 @@ def total(context: Any, vector: Any) -> Any:
         return builder.extract_element(value, _INDEX(0))
 
     return types.float64(vector_type), generate
+
+
+@intrinsic
+def all_zero(context: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        differs = builder.fcmp_unordered("!=", arguments[0], ir.Constant(_REALS, None))
+        return builder.icmp_unsigned("==", builder.bitcast(differs, ir.IntType(LANES)), ir.IntType(LANES)(0))
+
+    return types.boolean(vector_type), generate
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, reach: Any) -> Any:

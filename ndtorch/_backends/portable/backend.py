@@ -137,6 +137,13 @@ class Backend:
     # Contractions that are not plain matrix products. Those of terms give the first term's MTTKRP, and the second's
     # if `majorant`. Otherwise the second is contracted with the pairs of each row.
 
+    def weighted_least_squares(self, cells: Block, split: int, columns: Sequence[int], room: int) -> LeastSquares | None:
+        """A quicker way to the Gaussian quadratics of a whole weighted tensor, if there is one within `room` bytes.
+
+        `columns` has the most restarts and the rank.
+        """
+        return None
+
     def fuses(self, loss: CellLoss) -> bool:
         """Whether the methods below write nothing per cell and restart."""
         return False

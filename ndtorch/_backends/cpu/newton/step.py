@@ -32,7 +32,7 @@ _RIDGE = 1e-10  # keeps L invertible when columns are dependent
 class Work(NamedTuple):
     stacked: Array  # (2 rank, width): ADMM's right-hand side, above Q
     point: Array  # (rank, width): F, scaled
-    target: Array  # (rank, width): the step, and then what is projected
+    target: Array  # (rank, width): the step
     roots: Array  # (width,)
     grams: Array  # (modes, rank, padded rank)
     triangles: Array  # the same shape: L'
@@ -137,28 +137,32 @@ def _solve(modes: Modes, work: Work) -> None:
 
 
 @helper()
-def _project(modes: Modes, gradient: Array, multipliers: Array, new: Array, work: Work, scratch: Scratch) -> None:
-    """ADMM's other steps: relax, project, update the multipliers, and form the next right-hand side."""
+def _project(
+    modes: Modes, gradient: Array, carried: Array, new: Array, is_last: bool, work: Work, scratch: Scratch
+) -> None:
+    """ADMM's other steps: relax, project, and form the next right-hand side.
+
+    What is projected is the relaxed step plus `carried`, which stands for the last projection and the multipliers, so
+    that a step moves less memory. After the last step it holds the multipliers themselves.
+    """
     roots, point, target, right_side = work.roots, work.point, work.target, work.stacked
     for mode in modes.free:
         start, stop, floor = modes.bounds[mode], modes.bounds[mode + 1], modes.floors[mode]
         for r in range(len(point)):
             penalty, ordered = work.penalty[mode, r], modes.programs[mode, ADDRESS] != 0 or r < modes.known[mode]
-            for i in range(start, stop, LANES):
-                moved = load(point, (r, i)) + load(target, (r, i))
-                relaxed = _RELAXATION * moved + (1 - _RELAXATION) * load(new, (r, i))
-                store(target, (r, i), relaxed + load(multipliers, (r, i)) * (1 / penalty))
-                if ordered:
-                    store(right_side, (r, i), load(target, (r, i)) / load(roots, i))
             if ordered:
+                for i in range(start, stop, LANES):
+                    wanted = _RELAXATION * load(target, (r, i)) + load(carried, (r, i))
+                    store(right_side, (r, i), wanted / load(roots, i))
                 project_column(modes, mode, r, right_side[r, start:], new[r, start:], scratch)
             for i in range(start, stop, LANES):
-                wanted = load(target, (r, i))
+                wanted = _RELAXATION * load(target, (r, i)) + load(carried, (r, i))
                 feasible = load(right_side, (r, i)) * load(roots, i) if ordered else at_least(wanted, floor)
-                force = penalty * (wanted - feasible)
-                store(new, (r, i), feasible)
-                store(multipliers, (r, i), force)
-                store(right_side, (r, i), penalty * (feasible - load(point, (r, i))) - force - load(gradient, (r, i)))
+                force, step = penalty * (wanted - feasible), feasible - load(point, (r, i))
+                store(carried, (r, i), force if is_last else wanted - _RELAXATION * step)
+                store(right_side, (r, i), penalty * step - force - load(gradient, (r, i)))
+                if ordered or is_last:
+                    store(new, (r, i), feasible)
 
 
 @helper()
@@ -186,12 +190,14 @@ def newton_step(
     _factor_system(modes, damping, max(np.sqrt(damping), _LEAST_RHO), work)
     for mode in modes.free:
         for r in range(rank):
+            penalty = work.penalty[mode, r]
             for i in range(modes.bounds[mode], modes.bounds[mode + 1], LANES):
-                pull = work.penalty[mode, r] * (load(new, (r, i)) - load(work.point, (r, i)))
-                store(work.stacked, (r, i), pull - load(multipliers, (r, i)) - load(gradient, (r, i)))
-    for _ in range(_ADMM_STEPS):
+                step, force = load(new, (r, i)) - load(work.point, (r, i)), load(multipliers, (r, i))
+                store(work.stacked, (r, i), penalty * step - force - load(gradient, (r, i)))
+                store(multipliers, (r, i), load(new, (r, i)) - _RELAXATION * step + force * (1 / penalty))
+    for turn in range(_ADMM_STEPS):
         _solve(modes, work)
-        _project(modes, gradient, multipliers, new, work, scratch)
+        _project(modes, gradient, multipliers, new, turn == _ADMM_STEPS - 1, work, scratch)
     for r in range(rank):
         for i in range(0, old.shape[1], LANES):
             store(new, (r, i), load(new, (r, i)) / load(work.roots, i))
