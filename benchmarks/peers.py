@@ -58,8 +58,11 @@ def scikit_learn(problem: Problem) -> Side:
 
 
 def _random_factors(problem: Problem, seed: int) -> list[np.ndarray]:
+    """Scaled so that the model's total is the data's."""
     rng = np.random.default_rng(seed)
-    return [rng.random((size, problem.rank)) for size in problem.tensor.shape]
+    factors = [rng.random((size, problem.rank)) for size in problem.tensor.shape]
+    ratio = float(problem.tensor.sum()) / np.prod([factor.sum(0) for factor in factors], 0).sum()
+    return [factor * ratio ** (1 / len(factors)) for factor in factors]
 
 
 def planc(problem: Problem) -> Side:

@@ -51,3 +51,10 @@ def cache_folder() -> str | None:
     from .cpu.sweep import update_factor
 
     return update_factor.stats.cache_path
+
+
+def compile_for_geometry() -> None:
+    """The kernels that no fit or projection reaches."""
+    from .cpu import supernodes
+
+    supernodes.compile_ahead()

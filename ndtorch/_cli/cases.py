@@ -67,6 +67,7 @@ def cases(dtype: torch.dtype) -> Iterator[Case]:
     yield Case("fit, Gauss-Newton", large, partial(fit, solver="gn", max_iter=8))
     yield Case("fit, signed", small - 5, partial(fit, signed=[0]))
     yield Case("fit, missing cells", holes, fit)
+    yield Case("fit, missing cells, multiplicative", holes, partial(fit, solver="mu"))
     yield Case("fit, one missing cell", gap, fit)
     yield Case("fit, Poisson", small, partial(fit, loss="poisson"))
     yield Case("fit, beta 1.5, multiplicative", small, partial(fit, loss=1.5, solver="mu"))

@@ -5,11 +5,9 @@ import multiprocessing
 import time
 from concurrent.futures import ProcessPoolExecutor
 
-import numpy as np
 import torch
 
-from .. import geometry
-from .._backends.host import cache_folder
+from .._backends.host import cache_folder, compile_for_geometry
 from .cases import cases
 
 _DTYPES = (torch.float64, torch.float32)
@@ -23,7 +21,7 @@ def compile_kernels(_: argparse.Namespace) -> int:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         single = pool.submit(_run_cases, _DTYPES[1], backwards=True)
         _run_cases(_DTYPES[0], backwards=False)
-        geometry.nearest_finite_rank(np.eye(15), ["increasing"] * 2)
+        compile_for_geometry()
         single.result()
     for dtype in _DTYPES:  # two processes that wrote one kernel's index at once may have dropped an entry
         _run_cases(dtype, backwards=False)

@@ -1,7 +1,7 @@
 """Solving I + D' W D, for the facets D of a product of orders and any positive weights W.
 
-Nested dissection (George 1973) numbers the cells so that the Cholesky factor stays sparse: a cut through the table comes
-after the two parts that it separates. At 200 x 300 that takes a third of the time of SciPy's banded or sparse solver.
+Nested dissection (George 1973) numbers the cells so that the Cholesky factor stays sparse: a cut through the table
+comes after the two parts that it separates. At 200 x 300, SciPy's banded and sparse solvers take three times as long.
 """
 
 from collections.abc import Iterator, Sequence

@@ -18,8 +18,8 @@ from .._orders.poset import Poset
 from ._common import Deadline, along, most_items
 from ._cones import differences
 from ._dissection import NormalEquations
-from ._mobius import transform
 from ._few_rays import by_few_rays
+from ._mobius import transform
 
 _GAP = 1e-13  # between the primal and dual objectives, as a share of the tensor's sum of squares
 _MOST_STEPS = 200

@@ -1,10 +1,12 @@
 """Every backend's contractions over cells, against autograd on the plain formula."""
 
+import decimal
+
 import numpy as np
 import pytest
 import torch
 
-from ndtorch._backends import Block, Segments, select_backend
+from ndtorch._backends import Block, Segments, host_backend, select_backend
 from ndtorch._backends.portable import blocks, pairs
 from ndtorch._operands.losses import read_loss
 
@@ -86,6 +88,38 @@ def test_a_model_far_from_the_data_has_a_finite_loss(backend, device, beta, dtyp
         read_loss(beta), Block(data, None, 1.0), [ones, ones, model]
     )
     assert found.item() == pytest.approx(oracles.divergence(beta, data.double(), model.double()).sum().item(), 1e-5)
+
+
+@pytest.mark.parametrize("x", [1e-290, 1e-9, 0.99, 1.0, 1.41, 7e12, 1e290])
+def test_the_compiled_poisson_loss_is_right_to_rounding(x):
+    models = [x * ratio for ratio in (1e-15, 0.5, 0.667, 0.7, 1 - 1e-4, 1 + 1e-7, 1.42, 1.499, 2.0, 1e15)]
+    data, ones = torch.tensor([[[x]]], dtype=torch.float64), torch.ones(len(models), 1, 1, dtype=torch.float64)
+    factors = [ones, ones, torch.tensor(models, dtype=torch.float64).view(ones.shape)]
+    found = host_backend().dense_loss(read_loss(1.0), Block(data, None, 1.0), factors)
+    for value, model in zip(found.tolist(), models, strict=True):
+        with decimal.localcontext(prec=60):
+            datum, mean = decimal.Decimal(x), decimal.Decimal(model)
+            exact = float(datum * (datum / mean).ln() - datum + mean)
+        assert abs(value - exact) <= 1e-15 * (exact + abs(x - model))
+
+
+@pytest.mark.parametrize(
+    ("shape", "split", "rank"),
+    [((7, 5, 3), 1, 3), ((200, 49), 1, 9), ((3, 50, 4, 5), 2, 2), ((2, 3, 4, 5), 1, 8), ((11,), 1, 2), ((1, 1), 1, 1)],
+    ids=str,
+)
+def test_weighted_least_squares_follows_factors_as_they_change(shape, split, rank):
+    data, weights, factors = problem(shape, rank, 2.0, torch.float64, "cpu")
+    quadratic = host_backend().weighted_least_squares(Block(4 * data, weights, 0.25), split, (2, rank), 1 << 30)
+    for mode in [*range(len(shape)), len(shape) - 1, 0, 0]:
+        factors[mode - 1] = factors[mode - 1] + 0.1
+        ones = others = torch.ones(2, rank, 1, dtype=torch.float64)
+        for factor in factors[:mode] + factors[mode + 1 :]:
+            others = (others[..., None] * factor[:, :, None]).flatten(2)
+        block = (each.movedim(mode, 0).reshape(shape[mode], 1, -1) for each in (data, weights))
+        _, gradient, curvature = expected(2.0, *block, [factors[mode], ones, others])
+        found = quadratic(factors, mode)
+        torch.testing.assert_close((found.gradient, found.curvature), (gradient, curvature), rtol=1e-11, atol=1e-11)
 
 
 def test_the_deterministic_sum_for_devices_is_a_scatter_add():

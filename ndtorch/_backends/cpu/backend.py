@@ -107,7 +107,9 @@ class NumbaBackend(Backend):
         )
         return Update(torch.from_numpy(new), torch.from_numpy(solved), torch.from_numpy(np.add.reduce(values, 1)))
 
-    def weighted_least_squares(self, cells: Block, split: int, columns: Sequence[int], room: int) -> LeastSquares | None:
+    def weighted_least_squares(
+        self, cells: Block, split: int, columns: Sequence[int], room: int
+    ) -> LeastSquares | None:
         fits = WeightedLeastSquares.bytes_needed(cells.values.shape, split, *columns) <= room
         return WeightedLeastSquares(cells, split) if fits else None
 

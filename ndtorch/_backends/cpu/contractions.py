@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._base.types import Array
 from ..interface import Block, Segments
 from ..portable import pairs
-from . import dense, listed
+from . import dense, listed, panels
 from .fold import fold_width_first, fold_width_last
 from .matrices import padded, zeros
 from .threads import pieces_for, run
@@ -99,16 +99,16 @@ def _table(factors: Sequence[Array], tables: int, columns: int) -> Array:
 def listed_mttkrp(cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
     restarts, rank, size = factor.shape
     columns = restarts * rank
-    panels = -(-columns // listed.PANEL)
-    tables = zeros(panels, sum(other.shape[2] for other in others), listed.PANEL)
+    count = -(-columns // panels.PANEL)
+    tables = zeros(count, sum(other.shape[2] for other in others), panels.PANEL)
     start = 0
     for other in others:
         source = array_of(other).reshape(columns, -1)
-        run(listed.to_panels, panels, source.size, source, start, tables)
+        run(panels.to_panels, count, source.size, source, start, tables)
         start += source.shape[1]
-    listing, tasks = _listed_cells(cells, panels)
+    listing, tasks = _listed_cells(cells, count)
     out = factor.new_empty(factor.shape)
-    run(listed.mttkrp, tasks, 3 * panels * cells.others.numel(), listing, tables, out.numpy().reshape(columns, size))
+    run(panels.mttkrp, tasks, 3 * count * cells.others.numel(), listing, tables, out.numpy().reshape(columns, size))
     return out
 
 

@@ -10,10 +10,11 @@ from typing import NamedTuple
 from numba.extending import register_jitable
 
 from ..._base.types import Array
+from .access import load, load_some, store
 from .compiler import at, helper, kernel
 from .divergence import divergence, terms, weigh
 from .matrices import multiply, padded, scratch
-from .vectors import LANES, Vector, load, load_some, ones_before, splat, store, total
+from .vectors import LANES, Vector, ones_before, splat, total
 
 _LINES = 16
 _STRETCH = 128

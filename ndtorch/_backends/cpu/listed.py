@@ -6,16 +6,15 @@ range of output rows, and `cuts` gives ranges with about equally many cells.
 
 from typing import NamedTuple
 
-import numpy as np
 from numba.extending import register_jitable
 
 from ..._base.types import Array
+from .access import load, load_some, store, transpose_block
 from .compiler import at, helper, kernel
 from .divergence import divergence, terms, weigh
-from .matrices import clear, multiply, scratch
-from .vectors import LANES, Vector, load, load_some, ones_before, splat, store, total
+from .matrices import padded, scratch
+from .vectors import LANES, Vector, ones_before, splat, total
 
-PANEL = 2 * LANES  # columns per table of an MTTKRP: few enough that the table stays in cache
 _BATCH = 64  # cells whose terms are made together
 
 
@@ -36,102 +35,66 @@ class Rows(NamedTuple):
     rank: int
 
 
-@kernel()
-def to_panels(first: int, last: int, columns: Array, start: int, tables: Array) -> None:
-    """Transpose (columns, size) into the rows from `start` on of (panels, rows, PANEL). A task is a panel."""
-    for panel in range(first, last):
-        own = columns[panel * PANEL : (panel + 1) * PANEL]
-        for row in range(own.shape[1]):
-            for c in range(len(own)):
-                tables[panel, at(start + row), c] = own[c, row]
-
-
-@helper()
-def _mttkrp(cells: Cells, piece: int, table: Array, sums: Array, out: Array) -> None:
-    """With one or two other modes spelled out, a cell costs no branch. Two cells at a time hide an add's latency."""
-    starts, others, values = cells.starts, cells.others, cells.values
-    for row in range(cells.cuts[piece], cells.cuts[piece + 1]):
-        first, stop = starts[row], starts[row + 1]
-        near = far = splat(0.0)
-        if len(others) == 1:
-            odd_near = odd_far = splat(0.0)
-            for cell in range(at(first), at(max(stop - 1, first)), at(2)):
-                j, k, x, y = others[0, cell], others[0, cell + at(1)], values[cell], values[cell + at(1)]
-                near, far = near + x * load(table, (j, 0)), far + x * load(table, (j, LANES))
-                odd_near, odd_far = odd_near + y * load(table, (k, 0)), odd_far + y * load(table, (k, LANES))
-            near, far, first = near + odd_near, far + odd_far, stop - (stop - first) % 2
-        elif len(others) == 2:
-            for cell in range(at(first), at(stop)):
-                j, k = others[0, cell], others[1, cell]
-                near += values[cell] * load(table, (j, 0)) * load(table, (k, 0))
-                far += values[cell] * load(table, (j, LANES)) * load(table, (k, LANES))
-            first = stop
-        for cell in range(at(first), at(stop)):
-            near_term = far_term = splat(values[cell])
-            for mode in range(len(others)):
-                near_term *= load(table, (others[mode, cell], 0))
-                far_term *= load(table, (others[mode, cell], LANES))
-            near, far = near + near_term, far + far_term
-        store(sums, 0, near)
-        store(sums, LANES, far)
-        for c in range(len(out)):
-            out[c, at(row)] = sums[c]
-
-
-@kernel()
-def mttkrp(first: int, last: int, cells: Cells, tables: Array, out: Array) -> None:
-    """`tables` comes from `to_panels`, and `out` is (columns, size). The columns are those of all restarts."""
-    sums = np.empty(PANEL)
-    for task in range(first, last):
-        panel, piece = divmod(task, len(cells.cuts) - 1)
-        _mttkrp(cells, piece, tables[panel], sums, out[panel * PANEL : (panel + 1) * PANEL])
-
-
 class _Space(NamedTuple):
     rows: Array  # (batch, padded rank): each cell's product of its other modes' rows
-    scaled: Array  # the same shape
+    columns: Array  # the same, transposed, so that a vector holds eight cells
     slopes: Array  # (batch,): first the model
     bends: Array
-    sums: Array  # (lines + 1, padded rank): a row's second term, and then its first
+    sums: Array  # (rows of the result, lanes): an output row's terms, still to be added across the lanes
 
 
 @register_jitable
-def _new_space(rank: int, lines: int) -> _Space:
-    rows, terms = scratch(2 * _BATCH, rank), scratch(2, _BATCH)
-    return _Space(rows[:_BATCH], rows[_BATCH:], terms[0], terms[1], scratch(lines + 1, rank))
+def _new_space(rank: int, results: int) -> _Space:
+    lines = scratch(padded(rank) + 2, _BATCH + LANES)  # rows a power of two apart would collide in the cache
+    return _Space(scratch(_BATCH, rank), lines[2:], lines[0], lines[1], scratch(results, LANES))
+
+
+@helper(inline=True)
+def _write_models(others: Array, start: int, count: int, table: Array, own: Array, rank: int, space: _Space) -> None:
+    """Fill in `columns` and the model, for `count` cells from `start` on. Zeros pad them to whole vectors."""
+    rows, columns, models = space.rows, space.columns, space.slopes
+    for c in range(0, rank, LANES):
+        if len(others) == 2:
+            for k in range(at(count)):
+                cell = at(start) + k
+                store(rows, (k, c), load(table, (others[0, cell], c)) * load(table, (others[1, cell], c)))
+        else:
+            for k in range(at(count)):
+                product = load(table, (others[0, at(start) + k], c)) if len(others) else splat(1.0)
+                for mode in range(1, len(others)):
+                    product *= load(table, (others[mode, at(start) + k], c))
+                store(rows, (k, c), product)
+        for k in range(count, padded(count)):
+            store(rows, (k, c), 0.0)
+        for k in range(0, count, LANES):
+            transpose_block(rows, columns, k, c)
+    for k in range(0, count, 2 * LANES):
+        near = far = splat(0.0)
+        for r in range(at(rank)):
+            near, far = near + own[r] * load(columns, (r, k)), far + own[r] * load(columns, (r, k + LANES))
+        store(models, k, near)
+        store(models, k + LANES, far)
 
 
 @helper()
-def _write_models(others: Array, start: int, count: int, table: Array, own: Array, rows: Array, models: Array) -> None:
-    """For `count` cells from `start` on: the product of their other modes' rows, and its dot with `own`."""
-    for c in range(0, len(own), LANES):
-        coefficients = load(own, c)
-        for k in range(at(count)):
-            cell = at(start) + k
-            product = load(table, (others[0, cell], c)) if len(others) else splat(1.0)
-            if len(others) > 1:
-                product *= load(table, (others[1, cell], c))
-                for mode in range(2, len(others)):
-                    product *= load(table, (others[mode, cell], c))
-            store(rows, (k, c), product)
-            models[k] = total(product * coefficients) + (models[k] if c else 0.0)
-
-
-@helper()
-def _read_cells(cells: Cells, start: int, count: int, ones: Vector) -> tuple[Vector, Vector]:
+def _read_cells(cells: Cells, start: int, count: int) -> tuple[Vector, Vector]:
+    """Values and weights. Lanes beyond `count` get no weight."""
     values = load_some(cells.values, start, count)
-    return values, load_some(cells.weights, start, count) if len(cells.weights) else ones
+    return values, load_some(cells.weights, start, count) if len(cells.weights) else ones_before(count)
 
 
 @helper()
-def _sum_divergence(cells: Cells, piece: int, table: Array, own: Array, beta: float, space: _Space, out: Array) -> None:
+def _sum_divergence(
+    cells: Cells, piece: int, factors: Rows, restart: int, beta: float, space: _Space, out: Array
+) -> None:
+    table, own = factors.tables[restart], factors.own[restart]
     for row in range(cells.cuts[piece], cells.cuts[piece + 1]):
         sums = splat(0.0)
         for start in range(cells.starts[row], cells.starts[row + 1], _BATCH):
             count = min(_BATCH, cells.starts[row + 1] - start)
-            _write_models(cells.others, start, count, table, own[row], space.rows, space.slopes)
+            _write_models(cells.others, start, count, table, own[row], factors.rank, space)
             for k in range(0, count, LANES):
-                x, weight = _read_cells(cells, start + k, count - k, ones_before(count - k))
+                x, weight = _read_cells(cells, start + k, count - k)
                 model = load(space.slopes, k)
                 term = divergence(beta, x, model)
                 if cells.zeros:
@@ -146,51 +109,74 @@ def sum_divergence(first: int, last: int, cells: Cells, factors: Rows, beta: flo
     space = _new_space(factors.rank, 0)
     for task in range(first, last):
         restart, piece = divmod(task, len(cells.cuts) - 1)
-        _sum_divergence(cells, piece, factors.tables[restart], factors.own[restart], beta, space, out[restart])
+        _sum_divergence(cells, piece, factors, restart, beta, space, out[restart])
+
+
+@helper(inline=True)
+def _add_four_vectors(k: int, rank: int, majorant: bool, space: _Space) -> None:
+    """Add the terms of 32 cells from `k` on to `sums`."""
+    _, columns, slopes, bends, sums = space
+    i, j, m, n = k, k + LANES, k + 2 * LANES, k + 3 * LANES
+    pair = 2 * rank
+    for r in range(rank):
+        a, b, c, d = load(columns, (r, i)), load(columns, (r, j)), load(columns, (r, m)), load(columns, (r, n))
+        first = load(sums, (r, 0)) + a * load(slopes, i) + b * load(slopes, j)
+        store(sums, (r, 0), first + c * load(slopes, m) + d * load(slopes, n))
+        w, x, y, z = a * load(bends, i), b * load(bends, j), c * load(bends, m), d * load(bends, n)
+        if majorant:
+            store(sums, (rank + r, 0), load(sums, (rank + r, 0)) + (w + x) + (y + z))
+            continue
+        store(sums, (rank + r, 0), load(sums, (rank + r, 0)) + w * a + x * b + y * c + z * d)
+        for s in range(r):
+            second = load(sums, (pair + s, 0)) + w * load(columns, (s, i)) + x * load(columns, (s, j))
+            store(sums, (pair + s, 0), second + y * load(columns, (s, m)) + z * load(columns, (s, n)))
+        pair += r
+
+
+@helper(inline=True)
+def _add_one_vector(k: int, rank: int, majorant: bool, space: _Space) -> None:
+    _, columns, slopes, bends, sums = space
+    pair = 2 * rank
+    for r in range(rank):
+        column = load(columns, (r, k))
+        scaled = column * load(bends, k)
+        store(sums, (r, 0), load(sums, (r, 0)) + column * load(slopes, k))
+        store(sums, (rank + r, 0), load(sums, (rank + r, 0)) + (scaled if majorant else scaled * column))
+        for s in range(0 if majorant else r):
+            store(sums, (pair + s, 0), load(sums, (pair + s, 0)) + scaled * load(columns, (s, k)))
+        pair += r
 
 
 @helper()
 def _contract_terms(
     cells: Cells, piece: int, factors: Rows, restart: int, beta: float, majorant: bool, space: _Space, out: Array
 ) -> None:
-    """A row's second term is `scaled.T @ rows`, where `scaled` is the cells' terms times their rows, or those alone."""
-    rows, scaled, slopes, bends, sums = space
-    rank, lines = factors.rank, len(sums) - 1
+    table, own, rank = factors.tables[restart], factors.own[restart], factors.rank
     for row in range(cells.cuts[piece], cells.cuts[piece + 1]):
-        if cells.starts[row] == cells.starts[row + 1]:
-            continue
-        clear(sums)
         for start in range(cells.starts[row], cells.starts[row + 1], _BATCH):
             count = min(_BATCH, cells.starts[row + 1] - start)
-            _write_models(cells.others, start, count, factors.tables[restart], factors.own[restart, row], rows, slopes)
+            _write_models(cells.others, start, count, table, own[row], rank, space)
             for k in range(0, count, LANES):
-                x, weight = _read_cells(cells, start + k, count - k, splat(1.0))
-                slope, bend = terms(beta, majorant, x, load(slopes, k))
+                x, weight = _read_cells(cells, start + k, count - k)
+                slope, bend = terms(beta, majorant, x, load(space.slopes, k))
                 if cells.zeros:  # Poisson: a zero has a slope and a denominator of one, and nothing else
                     slope, bend = (slope, splat(0.0)) if majorant else (slope - 1.0, bend)
-                store(slopes, k, weigh(slope, weight))
-                store(bends, k, weigh(bend, weight))
-            for c in range(0, rank, LANES):
-                first_term = load(sums, (lines, c))
-                for k in range(at(count)):
-                    product = load(rows, (k, c))
-                    first_term += slopes[k] * product
-                    store(scaled, (k, c), bends[k] * (splat(1.0) if majorant else product))
-                store(sums, (lines, c), first_term)
-            multiply(sums, scaled[:count, :lines].T, rows, 1.0)
-        pair = 2 * rank
-        for r in range(rank):
-            out[r, at(row)] = sums[lines, r]
-            out[at(rank + r), at(row)] = sums[0 if majorant else r, r]
-            for s in range(0 if majorant else r):
-                out[at(pair + s), at(row)] = sums[r, s]
-            pair += r
+                store(space.slopes, k, weigh(slope, weight))
+                store(space.bends, k, weigh(bend, weight))
+            in_fours = padded(count) & -(4 * LANES)
+            for k in range(0, in_fours, 4 * LANES):
+                _add_four_vectors(k, rank, majorant, space)
+            for k in range(in_fours, count, LANES):
+                _add_one_vector(k, rank, majorant, space)
+        for result in range(len(out) if cells.starts[row] < cells.starts[row + 1] else 0):
+            out[result, at(row)] = total(load(space.sums, (result, 0)))
+            store(space.sums, (result, 0), 0.0)
 
 
 @kernel()
 def contract_terms(first: int, last: int, cells: Cells, factors: Rows, beta: float, majorant: bool, out: Array) -> None:
     """`out` is (restarts, rank + width, size): the first term's MTTKRP, and then the second's, or its packed pairs."""
-    space = _new_space(factors.rank, 1 if majorant else factors.rank)
+    space = _new_space(factors.rank, out.shape[1])
     for task in range(first, last):
         restart, piece = divmod(task, len(cells.cuts) - 1)
         _contract_terms(cells, piece, factors, restart, beta, majorant, space, out[restart])

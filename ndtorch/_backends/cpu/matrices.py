@@ -10,8 +10,9 @@ from numba.extending import register_jitable
 from numpy.typing import DTypeLike
 
 from ..._base.types import Array
+from .access import load, store
 from .compiler import at, helper
-from .vectors import LANES, load, splat, store, total
+from .vectors import LANES, splat, total
 
 
 @helper(inline=True)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..._base.types import Array
+from .access import load, load_column, store, store_column
 from .compiler import kernel
-from .vectors import LANES, at_least, at_most, load, load_column, splat, store, store_column
+from .vectors import LANES, at_least, at_most, splat
 
 LONGEST = 48  # the work is quadratic in the length
 FEWEST = 256  # rows for which this kernel is worth loading

@@ -7,8 +7,10 @@ later supernodes that it reaches. Those that it reaches must have room for all t
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from ..._base.types import Array
-from .compiler import SUMS, at, helper, kernel
+from .compiler import SUMS, at, compiling, helper, kernel
 
 
 class Supernodes(NamedTuple):
@@ -104,3 +106,11 @@ def solve(first: int, last: int, layout: Supernodes, values: Array, vector: Arra
         _substitute(values, panels[node], rows[node + 1] - rows[node], width, turn < count, part)
         for j in range(width):
             vector[at(columns[start + j])] = part[j]
+
+
+def compile_ahead() -> None:
+    integers, reals = np.zeros(1, np.int64), np.zeros(1)
+    layout = Supernodes(*[integers] * 5)
+    with compiling():
+        factor(0, 0, layout, reals, reals, integers)
+        solve(0, 0, layout, reals, reals, reals)

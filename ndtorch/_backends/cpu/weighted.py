@@ -19,17 +19,19 @@ from torch import Tensor
 from ..._base.types import Array
 from ..interface import Block, Quadratic
 from ..portable import pairs
+from .access import load, store
 from .compiler import SUMS, at, helper, kernel
 from .matrices import multiply, padded, scratch, zeros
 from .small import outer_product
 from .threads import pieces_for, run
-from .vectors import LANES, load, store
+from .vectors import LANES
 
 _DEPTH = 192  # cells of the other side at a time, so that their pairs stay in cache
+_PANEL = 48  # cells of a side whose data are stored together, so that they are read in sequence
 
 
 class _Side(NamedTuple):
-    """Modes low to high - 1. Its matrices are (cells of the other modes, its own cells), with padded rows."""
+    """Modes low to high - 1. Its matrices are (panels, cells of the other modes, its own cells in a panel)."""
 
     data: Array  # times the weights
     weights: Array
@@ -54,26 +56,29 @@ def _with_pairs(columns: Array, out: Array) -> None:
 
 @helper()
 def _contract(side: _Side, stacked: Array, near: int, far: int, columns: Array, table: Array, partial: Array) -> None:
-    """Contract the other side, for this side's cells from `near` to `far`."""
+    """Contract the other side, for this side's panels from `near` to `far`."""
     rank, modes = len(stacked), len(side.bounds) - 1
     low, high = (0, side.low) if side.low else (side.high, modes)
     for r in range(rank):
         outer_product(stacked[r], side.bounds, low, high, columns[r])
-    for start in range(0, len(side.data), _DEPTH):
-        stop, sign = min(start + _DEPTH, len(side.data)), 1.0 if start else 0.0
+    _, depth, width = side.data.shape
+    for start in range(0, depth, _DEPTH):
+        stop, sign = min(start + _DEPTH, depth), 1.0 if start else 0.0
         _with_pairs(columns[:, start : padded(stop)], table)
-        multiply(partial[:rank, near:far], table[:rank, : stop - start], side.data[start:stop, near:far], sign)
-        multiply(partial[rank:, near:far], table[rank:, : stop - start], side.weights[start:stop, near:far], sign)
+        for panel in range(near, far):
+            out = partial[:, panel * width : (panel + 1) * width]
+            multiply(out[:rank], table[:rank, : stop - start], side.data[panel, start:stop], sign)
+            multiply(out[rank:], table[rank:, : stop - start], side.weights[panel, start:stop], sign)
 
 
 @kernel()
 def contract(first: int, last: int, side: _Side, pieces: int, stacked: Array, partial: Array) -> None:
     """A task is a piece of one restart's `partial`. `stacked` is (restarts, rank, rows of all modes)."""
-    columns, table = scratch(stacked.shape[1], len(side.data)), scratch(partial.shape[1], _DEPTH)
-    vectors = partial.shape[2] // LANES
+    columns, table = scratch(stacked.shape[1], side.data.shape[1]), scratch(partial.shape[1], _DEPTH)
+    panels = len(side.data)
     for task in range(first, last):
         restart, piece = divmod(task, pieces)
-        near, far = vectors * piece // pieces * LANES, vectors * (piece + 1) // pieces * LANES
+        near, far = panels * piece // pieces, panels * (piece + 1) // pieces
         _contract(side, stacked[restart], near, far, columns, table, partial[restart])
 
 
@@ -128,12 +133,18 @@ def fold(first: int, last: int, side: _Side, mode: int, stacked: Array, partial:
         _fold(side, mode, stacked[restart], partial[restart], space[:rank], space[rank], out[restart])
 
 
+def _panels(cells: int) -> tuple[int, int]:
+    """How many panels hold this many cells, and their width."""
+    count = -(-cells // _PANEL)
+    return count, padded(-(-cells // count))
+
+
 class WeightedLeastSquares:
     """Holds the tensor unfolded at `split` in both directions, in float64."""
 
     @staticmethod
     def bytes_needed(shape: Sequence[int], split: int, restarts: int, rank: int) -> int:
-        left, right = padded(math.prod(shape[:split])), padded(math.prod(shape[split:]))
+        left, right = (math.prod(_panels(math.prod(sizes))) for sizes in (shape[:split], shape[split:]))
         rows = (rank + pairs.count(rank)) * (2 * restarts + torch.get_num_threads())
         return 8 * (4 * left * right + rows * max(left, right, _DEPTH))
 
@@ -143,11 +154,14 @@ class WeightedLeastSquares:
         values, weights = (each.numpy().reshape(math.prod(shape[:split]), -1) for each in (cells.values, cells.weights))
 
         def side(values: Array, weights: Array, low: int, high: int) -> _Side:
-            matrices = zeros(2, len(values), padded(values.shape[1]))
-            data, copied = matrices[:, :, : values.shape[1]]
-            data[:], copied[:] = values, weights
-            data *= cells.scale
-            data *= copied
+            count, width = _panels(values.shape[1])
+            matrices = zeros(2, count, len(values), width)
+            for panel in range(count):
+                for matrix, source in zip(matrices[:, panel], (values, weights), strict=True):
+                    part = source[:, panel * width : (panel + 1) * width]
+                    matrix[:, : part.shape[1]] = part
+            matrices[0] *= cells.scale
+            matrices[0] *= matrices[1]
             return _Side(matrices[0], matrices[1], np.cumsum([0, *shape]), low, high)
 
         self._sides = side(values.T, weights.T, 0, split), side(values, weights, split, len(shape))
@@ -160,14 +174,14 @@ class WeightedLeastSquares:
         others, (restarts, rank, size) = [*factors[: side.low], *factors[side.high :]], factors[mode].shape
         is_current = side is self._side and len(others) > 0 and all(map(operator.is_, others, self._others))
         self._side, self._others = side, others
-        shape = (restarts, rank + pairs.count(rank), side.data.shape[1])
+        shape = (restarts, rank + pairs.count(rank), len(side.data) * side.data.shape[2])
         if len(self._memory) < math.prod(shape):
             self._memory = zeros(math.prod(shape))
         partial, out = self._memory[: math.prod(shape)].reshape(shape), np.empty((*shape[:2], size))
         stacked = np.ascontiguousarray(np.concatenate([factor.numpy() for factor in factors], 2), np.float64)
         if not is_current:
-            pieces = pieces_for(restarts, shape[2] // LANES, 1)
-            run(contract, restarts * pieces, 0.07 * partial.size * len(side.data), side, pieces, stacked, partial)
+            pieces = pieces_for(restarts, len(side.data), 1)
+            run(contract, restarts * pieces, 0.07 * partial.size * side.data.shape[1], side, pieces, stacked, partial)
         run(fold, restarts, partial.size, side, mode, stacked, partial, out)
         dtype = factors[mode].numpy().dtype
         gradient, curvature = (np.ascontiguousarray(part, dtype) for part in (out[:, :rank], out[:, rank:]))

@@ -137,7 +137,9 @@ class Backend:
     # Contractions that are not plain matrix products. Those of terms give the first term's MTTKRP, and the second's
     # if `majorant`. Otherwise the second is contracted with the pairs of each row.
 
-    def weighted_least_squares(self, cells: Block, split: int, columns: Sequence[int], room: int) -> LeastSquares | None:
+    def weighted_least_squares(
+        self, cells: Block, split: int, columns: Sequence[int], room: int
+    ) -> LeastSquares | None:
         """A quicker way to the Gaussian quadratics of a whole weighted tensor, if there is one within `room` bytes.
 
         `columns` has the most restarts and the rank.

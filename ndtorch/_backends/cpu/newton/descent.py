@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._base.types import Array
+from ..access import load, store
 from ..compiler import helper, kernel
 from ..matrices import combine, scratch
 from ..projectors import INTEGERS, REALS
-from ..vectors import LANES, load, store
+from ..vectors import LANES
 from .modes import Modes, Scratch
 from .step import Work, new_work, newton_step
 from .surrogate import Core, Surrogate, begin, hals, match_gradient, new_surrogate, value_of, write_gradient

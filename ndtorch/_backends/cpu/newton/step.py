@@ -17,10 +17,11 @@ import numpy as np
 from numba.extending import register_jitable
 
 from ...._base.types import Array
+from ..access import load, store
 from ..compiler import at, helper
 from ..matrices import cholesky, cholesky_solve, clear, combine, inner_products, multiply, padded, scratch
 from ..projectors import ADDRESS
-from ..vectors import LANES, at_least, load, store
+from ..vectors import LANES, at_least
 from .modes import Modes, Scratch, gram_entry, project_column
 
 _ADMM_STEPS = 10

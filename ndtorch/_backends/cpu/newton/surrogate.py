@@ -14,9 +14,10 @@ from typing import NamedTuple
 from numba.extending import register_jitable
 
 from ...._base.types import Array
+from ..access import load, store
 from ..compiler import SUMS, at, helper
 from ..matrices import clear, combine, dot, inner_products, multiply, padded, scratch
-from ..vectors import LANES, load, store
+from ..vectors import LANES
 from .modes import Modes, Scratch, gram_entry, project_column
 
 
