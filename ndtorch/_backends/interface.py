@@ -116,6 +116,13 @@ class CellLoss(Protocol):
         """Slope and curvature in the model, or the numerator and denominator of a multiplicative update."""
 
 
+class Sorting(NamedTuple):
+    """Of cells by their index in one mode. It is stable."""
+
+    starts: Tensor  # (size + 1,): where each element's cells begin
+    apply: Callable[[Tensor], Tensor]  # to a vector with one entry per cell
+
+
 LeastSquares = Callable[[Sequence[Tensor], int], Quadratic]  # of the factors and a mode
 
 

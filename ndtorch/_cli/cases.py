@@ -72,5 +72,6 @@ def cases(dtype: torch.dtype) -> Iterator[Case]:
     yield Case("fit, Poisson", small, partial(fit, loss="poisson"))
     yield Case("fit, beta 1.5, multiplicative", small, partial(fit, loss=1.5, solver="mu"))
     yield Case("fit, sparse", small, partial(fit, sparse=True))
+    yield Case("fit, sparse, many cells", large, partial(fit, sparse=True, memory_limit=1 << 24, absent="missing"))
     yield Case("fit, sparse Poisson", small, partial(fit, sparse=True, loss="poisson"))
     yield Case("fit, listed cells", small, partial(fit, sparse=True, absent="missing"))

@@ -8,7 +8,6 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,17 +29,6 @@ def listing_bytes(cells: int, modes: int, dtype: torch.dtype) -> int:
     return cells * (modes * (4 * (modes - 1) + 2 * dtype.itemsize) + _BYTES_TO_SORT_A_CELL)
 
 
-def _sorting(index: Tensor, size: int) -> Tensor | slice:
-    if index.device.type != "cpu":
-        return index.argsort(stable=True)
-    keys = index.numpy()
-    if (keys[1:] >= keys[:-1]).all():
-        return slice(None)
-    if size <= 1 << 16:  # NumPy sorts these by radix
-        return torch.from_numpy(np.argsort(keys.astype(np.uint16), kind="stable"))
-    return index.argsort(stable=True)
-
-
 class SparseOperand(Operand):
     """The cells are sorted once per mode if the budget allows. Otherwise each span is sorted as it is read."""
 
@@ -53,21 +41,16 @@ class SparseOperand(Operand):
 
     def _sort(self, span: slice, mode: int) -> Segments:
         indices = [index[span].to(self.device) for index in self._cells.indices]
-        order, parts = _sorting(indices[mode], self.shape[mode]), parts_on(self._cells.read(span), self.device)
-
-        def sort(vector: Tensor) -> Tensor:
-            return vector if isinstance(order, slice) else vector.index_select(0, order)
-
-        elements = torch.arange(self.shape[mode] + 1, device=self.device, dtype=indices[mode].dtype)
-        starts = torch.searchsorted(sort(indices[mode]).contiguous(), elements)
+        starts, sort = self.backend.sorting(indices[mode], self.shape[mode])
+        parts = parts_on(self._cells.read(span), self.device)
         others = starts.new_empty((len(indices) - 1, len(indices[mode])), dtype=torch.int32)
         firsts = itertools.accumulate(without(self.shape, mode), initial=0)
         for row, index, first in zip(others, without(indices, mode), firsts, strict=False):
-            row.copy_(sort(index)).add_(first)
+            row.copy_(sort(index.int())).add_(first)
         values, weights = observed(parts, self.dtype, self.survey.heaviest) if self._weighted else (parts[0], None)
         assert values is not None
         weights = None if weights is None else sort(weights.to(self.dtype))
-        return Segments(starts, others, sort(values).to(self.dtype) * (1 / self.unit), weights, self._zeros)
+        return Segments(starts, others, sort(values.to(self.dtype)) * (1 / self.unit), weights, self._zeros)
 
     def _segments(self, mode: int, most: int) -> Iterator[Segments]:
         """All the cells, at most `most` at a time."""

@@ -122,6 +122,15 @@ def test_weighted_least_squares_follows_factors_as_they_change(shape, split, ran
         torch.testing.assert_close((found.gradient, found.curvature), (gradient, curvature), rtol=1e-11, atol=1e-11)
 
 
+@pytest.mark.parametrize("count", [0, 100, 40_000])
+def test_cells_are_sorted_stably(backend, device, count):
+    keys, values = np.random.default_rng(0).integers(1, 50, count), np.arange(count, dtype=np.float32)
+    for given in (keys, np.sort(keys)):
+        starts, sort = select_backend(backend, torch.device(device)).sorting(torch.tensor(given, device=device), 52)
+        assert starts.tolist() == np.searchsorted(np.sort(keys), range(53)).tolist()
+        assert sort(torch.tensor(values, device=device)).tolist() == np.argsort(given, kind="stable").tolist()
+
+
 def test_the_deterministic_sum_for_devices_is_a_scatter_add():
     generator = torch.Generator().manual_seed(0)
     values, index = torch.randn(2, 3, 40, generator=generator), torch.randint(7, (2, 3, 40), generator=generator)

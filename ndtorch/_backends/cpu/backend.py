@@ -9,19 +9,21 @@ from torch import Tensor
 from ..._base.types import Array
 from ..._orders.cone import Cone
 from ..._orders.plan import Plan, plan_of
-from ..interface import Block, CellLoss, LeastSquares, Move, Quadratic, Segments, Update
+from ..interface import Block, CellLoss, LeastSquares, Move, Quadratic, Segments, Sorting, Update
 from ..portable.backend import Backend
 from . import contractions, projectors, short, sweep
 from .contractions import array_of, optional
 from .head_start import HeadStart
 from .rows import label_blocks, project_rows
 from .small import SmallLeastSquares
+from .sorting import counting_sort
 from .threads import run
 from .vectors import LANES
 from .weighted import WeightedLeastSquares
 
 _COST_PER_ELEMENT = {"free": 1, "chain": 10, "unimodal": 60, "forest": 30, "graph": 60}
 _CACHED_ELEMENTS = 2048  # of a factor, per chunk of an unordered mode
+_FEW_TO_SORT = 1 << 14  # not worth loading a kernel for
 _FEW_SQUARES = 1 << 15  # a Gaussian loss over so few cells and restarts is not worth loading a kernel for
 
 
@@ -112,6 +114,9 @@ class NumbaBackend(Backend):
     ) -> LeastSquares | None:
         fits = WeightedLeastSquares.bytes_needed(cells.values.shape, split, *columns) <= room
         return WeightedLeastSquares(cells, split) if fits else None
+
+    def sorting(self, index: Tensor, size: int) -> Sorting:
+        return super().sorting(index, size) if len(index) <= _FEW_TO_SORT else counting_sort(index, size)
 
     def fuses(self, loss: CellLoss) -> bool:
         return loss.beta is not None

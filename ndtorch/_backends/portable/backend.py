@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._base.transfer import to_device, to_host
 from ..._orders.cone import Cone
 from ..._orders.plan import Plan
-from ..interface import Block, CellLoss, LeastSquares, Move, Quadratic, Segments, Update, least_weight
+from ..interface import Block, CellLoss, LeastSquares, Move, Quadratic, Segments, Sorting, Update, least_weight
 from . import blocks, chain, contractions, dykstra, unimodal
 
 
@@ -134,9 +134,6 @@ class Backend:
             new = self.into_cone(cone, new, model.diagonal().clamp_min(least_weight(factor.dtype)))
         return Update(new, solved, model.value(new - factor))
 
-    # Contractions that are not plain matrix products. Those of terms give the first term's MTTKRP, and the second's
-    # if `majorant`. Otherwise the second is contracted with the pairs of each row.
-
     def weighted_least_squares(
         self, cells: Block, split: int, columns: Sequence[int], room: int
     ) -> LeastSquares | None:
@@ -145,6 +142,14 @@ class Backend:
         `columns` has the most restarts and the rank.
         """
         return None
+
+    def sorting(self, index: Tensor, size: int) -> Sorting:
+        ordered, order = index.sort(stable=True)
+        elements = torch.arange(size + 1, device=index.device, dtype=index.dtype)
+        return Sorting(torch.searchsorted(ordered, elements), lambda vector: vector.index_select(0, order))
+
+    # Contractions that are not plain matrix products. Those of terms give the first term's MTTKRP, and the second's
+    # if `majorant`. Otherwise the second is contracted with the pairs of each row.
 
     def fuses(self, loss: CellLoss) -> bool:
         """Whether the methods below write nothing per cell and restart."""
