@@ -126,6 +126,13 @@ class Sorting(NamedTuple):
 LeastSquares = Callable[[Sequence[Tensor], int], Quadratic]  # of the factors and a mode
 
 
+class WeightedRoute(NamedTuple):
+    """A quicker way to the Gaussian quadratics of a whole weighted tensor, which takes memory."""
+
+    bytes_needed: Callable[[Sequence[int], int, int, int], int]  # of the shape, its split, the restarts and the rank
+    make: Callable[[Block, int], LeastSquares]  # of the cells, in their own shape, and where to unfold them
+
+
 def least_weight(dtype: torch.dtype) -> float:
     """What stands in for a weight or curvature of zero, where the others are of order one."""
     return 1e-60 if dtype == torch.float64 else 1e-24

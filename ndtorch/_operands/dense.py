@@ -67,7 +67,6 @@ class DenseOperand(Operand):
         self._store, self._tree = store, DimensionTree(store, self.split, placement)
         self._small: LeastSquares | None = None
         self._weighted: LeastSquares | None = None
-        self._most_restarts = 0  # that `_weighted` was chosen for
         self._blocks: dict[int, Block] = {}
 
     def quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
@@ -83,10 +82,12 @@ class DenseOperand(Operand):
         return self._small(factors, mode)
 
     def _weighted_least_squares(self, restarts: int, rank: int) -> LeastSquares | None:
-        resident = self._store.resident
-        if resident and restarts > self._most_restarts:
-            cells, self._most_restarts = Block(resident.values, resident.weights, 1 / self.unit), restarts
-            self._weighted = self.backend.weighted_least_squares(cells, self.split, (restarts, rank), self.budget // 3)
+        """The choice follows from the batch alone, so that a resumed run rounds as an unbroken one does."""
+        route, resident = self.backend.weighted_least_squares, self._store.resident
+        if not (route and resident) or route.bytes_needed(self.shape, self.split, restarts, rank) > self.budget // 3:
+            return None
+        if self._weighted is None:
+            self._weighted = route.make(Block(resident.values, resident.weights, 1 / self.unit), self.split)
         return self._weighted
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:

@@ -110,7 +110,7 @@ def test_the_compiled_poisson_loss_is_right_to_rounding(x):
 )
 def test_weighted_least_squares_follows_factors_as_they_change(shape, split, rank):
     data, weights, factors = problem(shape, rank, 2.0, torch.float64, "cpu")
-    quadratic = host_backend().weighted_least_squares(Block(4 * data, weights, 0.25), split, (2, rank), 1 << 30)
+    quadratic = host_backend().weighted_least_squares.make(Block(4 * data, weights, 0.25), split)
     for mode in [*range(len(shape)), len(shape) - 1, 0, 0]:
         factors[mode - 1] = factors[mode - 1] + 0.1
         ones = others = torch.ones(2, rank, 1, dtype=torch.float64)

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._base.types import Array
 from ..._orders.cone import Cone
 from ..._orders.plan import Plan, plan_of
-from ..interface import Block, CellLoss, LeastSquares, Move, Quadratic, Segments, Sorting, Update
+from ..interface import Block, CellLoss, Move, Quadratic, Segments, Sorting, Update, WeightedRoute
 from ..portable.backend import Backend
 from . import contractions, projectors, short, sweep
 from .contractions import array_of, optional
@@ -31,6 +31,7 @@ class NumbaBackend(Backend):
     name = "numba"
     on_host = True
     small_least_squares = SmallLeastSquares
+    weighted_least_squares = WeightedRoute(WeightedLeastSquares.bytes_needed, WeightedLeastSquares)
 
     def __init__(self) -> None:
         super().__init__(lambda: self)
@@ -108,12 +109,6 @@ class NumbaBackend(Backend):
             sweep.Result(new, solved, values),
         )
         return Update(torch.from_numpy(new), torch.from_numpy(solved), torch.from_numpy(np.add.reduce(values, 1)))
-
-    def weighted_least_squares(
-        self, cells: Block, split: int, columns: Sequence[int], room: int
-    ) -> LeastSquares | None:
-        fits = WeightedLeastSquares.bytes_needed(cells.values.shape, split, *columns) <= room
-        return WeightedLeastSquares(cells, split) if fits else None
 
     def sorting(self, index: Tensor, size: int) -> Sorting:
         return super().sorting(index, size) if len(index) <= _FEW_TO_SORT else counting_sort(index, size)

@@ -145,7 +145,7 @@ class WeightedLeastSquares:
     @staticmethod
     def bytes_needed(shape: Sequence[int], split: int, restarts: int, rank: int) -> int:
         left, right = (math.prod(_panels(math.prod(sizes))) for sizes in (shape[:split], shape[split:]))
-        rows = (rank + pairs.count(rank)) * (2 * restarts + torch.get_num_threads())
+        rows = (rank + pairs.count(rank)) * 2 * (restarts + 1)
         return 8 * (4 * left * right + rows * max(left, right, _DEPTH))
 
     def __init__(self, cells: Block, split: int) -> None:

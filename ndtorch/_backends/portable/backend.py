@@ -12,7 +12,18 @@ from torch import Tensor
 from ..._base.transfer import to_device, to_host
 from ..._orders.cone import Cone
 from ..._orders.plan import Plan
-from ..interface import Block, CellLoss, LeastSquares, Move, Quadratic, Segments, Sorting, Update, least_weight
+from ..interface import (
+    Block,
+    CellLoss,
+    LeastSquares,
+    Move,
+    Quadratic,
+    Segments,
+    Sorting,
+    Update,
+    WeightedRoute,
+    least_weight,
+)
 from . import blocks, chain, contractions, dykstra, unimodal
 
 
@@ -21,6 +32,7 @@ class Backend:
     on_host = False  # whether reading a result is free
     # From a small, complete tensor, its unit and where to unfold it: a quicker way to its Gaussian quadratics.
     small_least_squares: Callable[[Tensor, float, int], LeastSquares] | None = None
+    weighted_least_squares: WeightedRoute | None = None
 
     def __init__(self, host: Callable[[], "Backend"]) -> None:
         """`host` gives the backend that has exact kernels for every cone, on the CPU."""
@@ -133,15 +145,6 @@ class Backend:
             new = new if move.lower is None else torch.maximum(new, move.lower)
             new = self.into_cone(cone, new, model.diagonal().clamp_min(least_weight(factor.dtype)))
         return Update(new, solved, model.value(new - factor))
-
-    def weighted_least_squares(
-        self, cells: Block, split: int, columns: Sequence[int], room: int
-    ) -> LeastSquares | None:
-        """A quicker way to the Gaussian quadratics of a whole weighted tensor, if there is one within `room` bytes.
-
-        `columns` has the most restarts and the rank.
-        """
-        return None
 
     def sorting(self, index: Tensor, size: int) -> Sorting:
         ordered, order = index.sort(stable=True)
