@@ -40,6 +40,8 @@ CHECKPOINTS = {
     "slabs": {"tensor": scipy.sparse.csr_array(DATA[:, :, 0]), "loss": 1.5},
     "waves": {"tensor": DATA, "memory_limit": 70_000, "restarts": 26},
 }
+# Since 0.2.0, which saved these in the middle of a spell of joint steps.
+JOINT_CHECKPOINTS = {"core": {"tensor": DATA, "orders": ORDERS}, "poisson": {"tensor": DATA, "loss": "poisson"}}
 
 
 def seeded_fit(solver, loss, storage):
@@ -52,6 +54,10 @@ def checkpointed_fit(name, **options):
     return nd.factorize(**{"rank": 3, "restarts": 2, "seed": 0, "max_iter": 12, "tol": 0} | CHECKPOINTS[name] | options)
 
 
+def jointly_checkpointed_fit(name, **options):
+    return nd.factorize(rank=3, solver="gn", restarts=2, seed=0, **JOINT_CHECKPOINTS[name], **options)
+
+
 def parameters(function):
     """Each one's name, kind and default."""
     found = inspect.signature(function).parameters.values()
@@ -61,7 +67,7 @@ def parameters(function):
 def public_names():
     """Every public name and member, with its parameters if it is a function."""
     names = {}
-    for module in (nd, nd.datasets, nd.distributed, nd.geometry, nd.nn, nd.plot, nd.tensorly):
+    for module in (nd, nd.datasets, nd.distributed, nd.geometry, nd.nn, nd.plot, nd.sklearn, nd.tensorly):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             names[path] = parameters(value) if inspect.isfunction(value) else None
@@ -91,8 +97,9 @@ def write(folder):
             fit = seeded_fit(solver, loss, storage)
             expected[f"{solver} {loss} {storage}"] = np.vstack([fit.weights, *fit.factors])
     for name in CHECKPOINTS:
-        checkpointed_fit(name, checkpoint=folder / f"checkpoint_{name}.npz", callback=lambda p: p.iteration == 7)
-        expected[f"resumed {name}"] = [restart.loss for restart in checkpointed_fit(name).restarts]
+        path, solver = folder / f"checkpoint_{name}.npz", "pg" if "loss" in CHECKPOINTS[name] else "hals"
+        checkpointed_fit(name, solver=solver, checkpoint=path, callback=lambda p: p.iteration == 7)
+        expected[f"resumed {name}"] = [restart.loss for restart in checkpointed_fit(name, solver=solver).restarts]
 
     fit = nd.factorize(DATA, 2, ORDERS, restarts=3, seed=0)
     labelled = nd.factorize(FRAME, 2, {"dose": "unimodal"}, loss="multinomial", restarts=2, seed=0)
@@ -113,7 +120,34 @@ def write(folder):
     torch.save({"lattice": lattice, "tensor": nd.nn.NDTensor.from_factorization(labelled)}, folder / "modules.pt")
     torch.save(lattice.state_dict(), folder / "state_dict.pt")
     expected |= {"model": fit.to_tensor(), "labelled": labelled.to_tensor(), "lattice": lattice(POINTS).detach()}
-    np.savez_compressed(folder / "expected.npz", **expected)
+    np.savez_compressed(folder / "expected.npz", **expected, **write_what_came_with_the_second_release(folder, fit))
+
+
+def write_what_came_with_the_second_release(folder, fit):
+    expected = {}
+    for name, last in {"core": 1, "poisson": 22}.items():
+        path = folder / f"checkpoint_joint_{name}.npz"
+        jointly_checkpointed_fit(name, checkpoint=path, callback=lambda p, last=last: p.iteration == last)
+        expected[f"joint {name}"] = jointly_checkpointed_fit(name).loss
+    held = nd.factorize(DATA - 1, 2, signed=[0], known={2: np.arange(1.0, 5)}, l2=0.1, restarts=2, seed=0)
+    held.save(folder / "held.npz")
+    objects = {
+        "held": held,
+        "bootstrap": nd.bootstrap(DATA, fit, draws=4, seed=0),
+        "table": nd.from_frame(FRAME.reset_index(), ["dose"], "v"),
+        "nmf": nd.sklearn.NondecreasingNMF(2, order="increasing", random_state=0).fit(DATA[:, :, 0]),
+    }
+    (folder / "more_objects.pickle").write_bytes(pickle.dumps(objects))
+    tensor = nd.nn.NDTensor.from_factorization(fit)
+    modules = {"encoder": nd.nn.Encoder(tensor, 2), "affine": nd.nn.Lattice(tensor, affine=True)}
+    torch.save(modules, folder / "more_modules.pt")
+    return expected | {
+        "held": held.to_tensor(),
+        "bands": np.stack(objects["bootstrap"].cells()),
+        "scores": objects["nmf"].transform(DATA[:, :, 0]),
+        "encoded": modules["encoder"](torch.tensor(DATA[:, :, 0])).detach(),
+        "affine": modules["affine"](POINTS).detach(),
+    }
 
 
 if __name__ == "__main__":
