@@ -15,7 +15,7 @@ from ._base.version import __version__ as __version__
 from ._inputs.files import read_tensor
 from ._inputs.long import LongTable, from_frame
 from ._legacy import keep_old_pickles_loading
-from ._orders.plan import UnimodalAlong as UnimodalAlong  # not public, but pickles of a fit's orders name it
+from ._orders.constraints import UnimodalAlong as UnimodalAlong  # not public, but pickles of a fit's orders name it
 from ._orders.poset import Poset
 from ._results.comparison import RestartTable
 

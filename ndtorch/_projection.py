@@ -13,7 +13,8 @@ from torch.autograd import forward_ad
 from ._backends import host_backend, select_backend
 from ._backends.interface import least_weight
 from ._backends.portable.blocks import block_sums
-from ._orders.plan import Order, Plan, ResolvedOrder, UnimodalAlong, plan_of, plan_of_edges
+from ._orders.constraints import Order, ResolvedOrder, UnimodalAlong, plan_of
+from ._orders.plan import Plan, plan_of_edges
 from ._orders.poset import Poset
 
 MAX_ROUNDS = 20_000

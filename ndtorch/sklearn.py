@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import torch
 
 from ._api.factorization import Factorization
 from ._api.fitting import run_request
@@ -14,11 +13,9 @@ from ._inputs.arguments import Arguments, LossArgument
 from ._inputs.axes import Axis, matching
 from ._inputs.orders import resolve_leniently
 from ._inputs.request import read_request
-from ._operands.losses import read_loss
-from ._orders.plan import Order
+from ._orders.constraints import Order
 from ._orders.poset import Poset
 from ._solvers.choice import SolverName
-from ._solvers.nnls import find_support, solve_on
 
 try:
     from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
@@ -31,7 +28,6 @@ except ImportError as error:
     ) from error
 
 __all__ = ["NondecreasingNMF"]
-_ELEMENTS_AT_ONCE = 1 << 22
 
 
 class NondecreasingNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -131,18 +127,8 @@ class NondecreasingNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
             self._feature_labels,
         ):  # unchecked unless they are text
             X = (X if isinstance(X, np.ndarray) else X.tocsr())[:, matching("X", self._feature_labels, labels)]
-        fit, is_complete = self.factorization_, not np.isnan(X if isinstance(X, np.ndarray) else X.data).any()
-        if read_loss(self.loss).beta == 2 and is_complete and not (self.l1 or self.l2):
-            return self._least_squares(X)
+        fit = self.factorization_
         return (fit.transform(X, l1=self.l1, l2=self.l2) * fit.weights).astype(X.dtype)
-
-    def _least_squares(self, X: Any) -> Array:
-        """Exactly, so that a sample's scores do not depend on the others."""
-        components = self.components_.astype(np.float64) * (self.factorization_.weights > 0)[:, None]
-        gram, products = torch.from_numpy(components @ components.T), torch.from_numpy(np.asarray(X @ components.T))
-        parts = products.split(max(1, _ELEMENTS_AT_ONCE // gram.numel()))
-        scores = torch.cat([solve_on(find_support(gram, part), gram, part) for part in parts])
-        return scores.clamp_min(0).numpy().astype(X.dtype)
 
     def inverse_transform(self, X: Any) -> Array:
         """The data that the scores `X` stand for."""

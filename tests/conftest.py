@@ -25,7 +25,7 @@ def pytest_collection_modifyitems(items):
             cases[position].add_marker(pytest.mark.slow)
 
 
-@pytest.fixture(params=["numba", "torch", pytest.param("triton", marks=pytest.mark.slow)])
+@pytest.fixture(params=["native", "torch", pytest.param("triton", marks=pytest.mark.slow)])
 def backend(request):
     """Triton's interpreter is slow. The quick tests that need it ask for it by name."""
     if request.param == "triton":
@@ -49,7 +49,7 @@ def triton():
 
 @pytest.fixture
 def device(backend, monkeypatch):
-    if backend != "numba" and torch.cuda.is_available():
+    if backend != "native" and torch.cuda.is_available():
         return "cuda"
     if backend == "triton":  # an interpreted round costs more than asking whether Dykstra's method can stop
         monkeypatch.setattr("ndtorch._backends.portable.dykstra.ROUNDS_PER_TEST", 2)

@@ -1,7 +1,6 @@
-"""Threads, worker processes, memory and bounds."""
+"""Awkward fits, threads, worker processes and memory."""
 
 import os
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -9,10 +8,9 @@ import pytest
 import torch
 
 import ndtorch as nd
-from ndtorch._backends.cpu import threads as runtime
 
 from . import oracles
-from .processes import python, script
+from .processes import script
 from .solvers.problems import RISING, N, assert_feasible, assert_identical
 
 GRID = nd.Poset.chain(5) * nd.Poset.chain(8)
@@ -54,22 +52,6 @@ def test_calls_from_several_threads(two_threads):
             assert_identical(fit, alone[1])
 
 
-@pytest.mark.parametrize("openmp", [True, False])
-def test_torch_governs_the_threads(two_threads, monkeypatch, openmp):
-    if not openmp:
-        monkeypatch.setattr(runtime, "_fork_team", None)
-    for threads in (1, 2):
-        torch.set_num_threads(threads)
-        barrier, spans = threading.Barrier(threads, timeout=20), {}
-
-        def task(first, last, barrier=barrier, spans=spans):
-            barrier.wait()
-            spans[threading.get_ident()] = first, last
-
-        runtime.run(task, 10, 2e6)
-        assert sorted(spans.values()) == [[(0, 10)], [(0, 5), (5, 10)]][threads - 1]
-
-
 def collate(rows):
     return nd.project(torch.stack(rows), GRID), nd.factorize(N, 1, RISING, seed=0).loss
 
@@ -100,22 +82,3 @@ def test_memory_stays_flat():
         print(-pages_after(100) + pages_after(1000))
     """).stdout
     assert int(growth) * 4096 < 5e6  # one tensor kept per pass would be 65 MB
-
-
-@pytest.mark.slow
-def test_the_kernels_with_bounds_checks_on(tmp_path):
-    chosen = (
-        "(numba and (lengths or oracle or views or bad_row or gradients or sparse_matches or derivatives)) or many_rows"
-    )
-    chosen += " or random_posets_match or awkward_fits or short_rows or cpu_contractions or (numba and edges_of)"
-    chosen += " or every_kind_of_order"
-    files = [
-        "tests/projection",
-        "tests/operands/test_storage.py",
-        "tests/backends",
-        "tests/solvers/test_gauss_newton.py",
-    ]
-    files.append(__file__)
-    arguments = ["-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", f"({chosen}) and not f4 and not dtype0", *files]
-    quick_compile = {"NUMBA_OPT": 1, "NUMBA_LOOP_VECTORIZE": 0}
-    assert " passed" in python(*arguments, NUMBA_BOUNDSCHECK=1, NUMBA_CACHE_DIR=tmp_path, **quick_compile).stdout

@@ -1,13 +1,9 @@
-"""The package as a whole: its layers, its optional imports, and its installs."""
+"""The package as a whole: its layers, its types and its optional imports."""
 
 import ast
 import graphlib
 import importlib.util
-import os
 import re
-import shutil
-import subprocess
-import tarfile
 
 import pytest
 
@@ -17,8 +13,8 @@ from ndtorch._inputs.arguments import Arguments, SeededFitOptions
 from .processes import ROOT, python, script
 
 LAYERS = [  # from the bottom
-    "_base",
-    "_orders",
+    "_base _core",
+    "_orders _losses",
     "_backends",
     "_projection",
     "_operands",
@@ -29,21 +25,19 @@ LAYERS = [  # from the bottom
     "_cli _legacy datasets distributed geometry nn plot sklearn tensorly",
     "__init__ __main__",
 ]
-FIT = """
-    import ndtorch as nd
-    data = nd.datasets.load_selenium()
-    assert abs(nd.factorize(data.tensor, 1, {1: "increasing"}, seed=0).loss - 297.688) < 1e-3
-    print(nd.__file__)
-"""
 
 
 def imports():
     """Which modules each module imports, inside functions too."""
-    paths = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "ndtorch").rglob("*.py")}
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        for path in (ROOT / "ndtorch").rglob("*.py*")
+        if path.suffix != ".pyc"
+    }
     graph = {}
     for module, path in paths.items():
         graph[module] = set()
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in ast.walk(ast.parse(path.read_text())) if path.suffix == ".py" else ():
             if isinstance(node, ast.ImportFrom) and node.level:
                 source = importlib.util.resolve_name("." * node.level + (node.module or ""), module.rpartition(".")[0])
                 for alias in node.names:
@@ -70,6 +64,12 @@ def test_the_mathematics_knows_no_backend_and_the_loop_no_solver():
     for path in (ROOT / "ndtorch/_solvers").glob("*.py"):
         assert not re.search(r"on_host|backend\.name", path.read_text()), path
     assert not re.search(r"\b(gn|hals|pg|mu)\b", (ROOT / "ndtorch/_engine/loop.py").read_text())
+
+
+def test_only_losses_and_orders_know_their_own_kinds():
+    for path in (ROOT / "ndtorch").rglob("*.py"):
+        assert path.parent.name == "_losses" or not re.search(r"\.beta\b", path.read_text()), path
+        assert path.parent.name == "_orders" or not re.search(r"plan\.(kind|title)", path.read_text()), path
 
 
 def test_factorize_and_its_relatives_have_the_same_defaults():
@@ -104,43 +104,3 @@ def test_optional_packages_are_optional():
         else:
             raise AssertionError("nd.plot loaded without matplotlib")
     """)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_install_outside_the_checkout(source, tmp_path):
-    project, site = tmp_path / "project", tmp_path / "site"
-    shutil.copytree(ROOT / "ndtorch", project / "ndtorch", ignore=shutil.ignore_patterns("__pycache__"))
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, project)
-    offline = ["-q", "--no-deps", "--no-index", "--no-build-isolation"]
-    environment = {}
-    if source == "wheel":
-        python("-m", "pip", "wheel", *offline, "-w", tmp_path, project, cwd=tmp_path)
-        (requirement,) = tmp_path.glob("ndtorch-*.whl")
-    else:
-        author = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
-        for command in (["init", "-q"], ["add", "."], [*author, "commit", "-qm", "test"]):
-            subprocess.run(["git", *command], cwd=project, check=True)
-        requirement = f"git+{project.as_uri()}"
-    python("-m", "pip", "install", *offline, "--target", site, requirement, cwd=tmp_path, PYTHONPATH=None)
-    assert (site / "ndtorch" / "py.typed").exists() and (site / "bin" / "ndtorch").exists()
-
-    if source == "git":  # nowhere to cache: a file stands in each folder's way, which stops root too
-        for folder in list(site.rglob("__pycache__")):
-            shutil.rmtree(folder)
-            folder.touch()
-        environment = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], os.devnull)
-    result = script(FIT, cwd=tmp_path, PYTHONPATH=site, NUMBA_CACHE_DIR=None, **environment)
-    assert result.stdout.startswith(str(site)) and not result.stderr
-    assert any(site.rglob("*.nbi")) == (source == "wheel")
-
-
-@pytest.mark.slow
-def test_the_sdist_holds_no_tests(tmp_path):
-    project = tmp_path / "project"
-    shutil.copytree(ROOT, project, ignore=shutil.ignore_patterns(".*", "__pycache__", "*.egg-info", "build"))
-    script("from setuptools import build_meta; build_meta.build_sdist('dist')", cwd=project)
-    with tarfile.open(next((project / "dist").iterdir())) as archive:
-        folders = {name.split("/")[1] for name in archive.getnames() if "/" in name}
-    assert "ndtorch" in folders and "tests" not in folders

@@ -161,7 +161,9 @@ def _resampled(
 ) -> Iterator[tuple[Cells, int]]:
     """Cells, and how many draws they hold."""
     loss, shape, given = request.model.loss, request.data.cells.shape, data.cells
-    are_events = isinstance(given, SparseCells) and not given.absent_missing and given.is_plain() and loss.beta == 1
+    are_events = (
+        isinstance(given, SparseCells) and not given.absent_missing and given.is_plain() and loss.power_at_zero == 1
+    )
     if are_events and math.prod(shape) > _MOST_STACKED_CELLS:
         listed = observations(data, own, loss, absent_zeros=False)
         total = round(float(listed.values.sum())) if loss.name == "multinomial" else None

@@ -20,7 +20,7 @@ from .._inputs.data import dense_array
 from .._inputs.factors import component_order
 from .._inputs.options import read_device
 from .._operands.cp import cp_to_tensor
-from .._orders.plan import ResolvedOrder
+from .._orders.constraints import ResolvedOrder
 from .._results import storage
 from .._results.comparison import RestartTable, compare
 from .._results.frames import component_frame

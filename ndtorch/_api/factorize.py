@@ -85,7 +85,7 @@ def factorize(
     device, dtype : optional
         Where and in which precision to compute. By default, those of `tensor`; integers are fitted in float64
         and half precision in float32.
-    backend : "auto", "numba", "triton" or "torch"
+    backend : "auto", "native", "triton" or "torch"
     memory_limit : int, optional
         Bytes of workspace. By default, most of the device's free memory.
     checkpoint : path, optional

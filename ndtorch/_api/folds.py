@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._losses import Loss
 from .._operands.cells import Cells, DenseCells, SparseCells
 from .._operands.listing import Observed, observed_cells
-from .._operands.losses import Loss
 from .._operands.routes import visited_cells
 
 _MOST_DENSE_CELLS = 1 << 20  # of a sparse tensor whose zeros are held out like any other cell
@@ -31,11 +31,11 @@ class Fold(NamedTuple):
             -1
         )
         total = weights.new_zeros(())
-        if self.zeros and loss.beta == 2:
+        if self.zeros and loss.is_gaussian:
             total = 0.5 * (weights @ math.prod(factor.T @ factor for factor in factors) @ weights - model @ model)
         elif self.zeros:
             total = weights @ math.prod(factor.sum(0) for factor in factors) - model.sum()
-        if loss.beta is not None and loss.beta <= 1:  # one predicted zero would make every rank infinitely bad
+        if loss.infinite_below() is not None:  # one predicted zero would make every rank infinitely bad
             model = torch.maximum(model, 1e-3 * values)
         return float(total + (cell_weights * loss.values(values, model[None])).sum())
 

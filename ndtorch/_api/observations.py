@@ -15,9 +15,9 @@ from .._inputs.data import UNSPECIFIED, Data
 from .._inputs.factors import source_modes
 from .._inputs.request import read_tensor_argument
 from .._inputs.sparse import row_major_order
+from .._losses import GAUSSIAN, Loss
 from .._operands.cells import DenseCells, SparseCells
 from .._operands.listing import Observed, observed_cells
-from .._operands.losses import GAUSSIAN, Loss
 from .._operands.placement import Placement
 from .._operands.survey import survey_cells
 from .._results.restarts import Restarts

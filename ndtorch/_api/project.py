@@ -13,7 +13,7 @@ from .._inputs import labelled, sparse
 from .._inputs.axes import Axis
 from .._inputs.data import dense_array
 from .._inputs.orders import resolve_leniently
-from .._orders.plan import Order, ResolvedOrder, UnimodalAlong, check_order
+from .._orders.constraints import Order, ResolvedOrder, check_order
 from .._orders.poset import Poset
 from .._projection import MAX_ROUNDS, Method, along_order, differentiable_projection
 
@@ -47,12 +47,11 @@ def project(
         Whether the result must also be at least zero.
     method : "auto", "exact" or "dykstra"
         "auto" is exact, except for many fibres of a general poset on a GPU.
-    backend : "auto", "numba", "triton" or "torch"
+    backend : "auto", "native", "triton" or "torch"
     max_rounds : int
         Limit of Dykstra's method. Reaching it gives a `ConvergenceWarning`.
     """
-    if not isinstance(order, UnimodalAlong):
-        check_order("order", order)
+    check_order("order", order)
     checks.choice("method", method, ("auto", "exact", "dykstra"))
     checks.choice("backend", backend, BACKENDS)
     max_rounds = checks.integer("max_rounds", max_rounds, 1)

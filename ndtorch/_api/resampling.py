@@ -8,9 +8,9 @@ import torch
 from .._base.types import Array
 from .._inputs.factors import CP
 from .._inputs.sparse import Coordinates, coalesce
+from .._losses import Loss
 from .._operands.cells import SparseCells
 from .._operands.listing import Observed
-from .._operands.losses import Loss
 from .observations import model_at
 
 Draw = Callable[[np.random.Generator], Array]

@@ -17,16 +17,14 @@ from .._inputs.arguments import Arguments
 from .._inputs.axes import Axis, matching
 from .._inputs.data import Data, dense_array, has_absent_cells
 from .._inputs.request import read_request, read_tensor_argument
+from .._losses import read_loss
 from .._operands.base import without
 from .._operands.cells import DenseCells, SparseCells
 from .._operands.cp import cp_to_tensor
-from .._operands.losses import read_loss
-from .._orders.plan import plan_of
+from .._orders.constraints import plan_of
 from .._results.frames import component_frame
 from .._results.restarts import Description, Restarts
 from .fitting import outside_the_compiler, run_request
-
-_NO_REACH = 1e-12  # a cell whose components are all below this share of the greatest counts as one that has none
 
 
 def loss_of(description: Description, options: Mapping[str, Any]) -> Any:
@@ -46,7 +44,7 @@ def transform(fit: Restarts, new: Any, mode: Any, options: Mapping[str, Any], wr
     """`fit` holds the one restart in question, as arrays."""
     description, modes = fit.description, len(fit.factors)
     mode = checks.mode_index("mode", mode, description.mode_names)
-    if plan_of(description.orders[mode], fit.factors[mode].shape[1]).kind != "free":
+    if not plan_of(description.orders[mode], fit.factors[mode].shape[1]).is_free:
         raise ValueError(
             f"mode {mode} is ordered, so new slices have no place in it; transform needs an unordered mode"
         )
@@ -66,7 +64,7 @@ def transform(fit: Restarts, new: Any, mode: Any, options: Mapping[str, Any], wr
         for position, source in enumerate(sources)
         if source != mode
     ]
-    data = dataclasses.replace(data, axes=axes, cells=_reachable(data, factors, free, read_loss(loss).beta))
+    data = dataclasses.replace(data, axes=axes, cells=_reachable(data, factors, free, read_loss(loss).infinite_below()))
     average = fit.factors[mode][0].mean(0) * score_unit  # the start
     factors.insert(free, np.tile(average, (data.cells.shape[free], 1)))
 
@@ -147,13 +145,12 @@ def _rows_for(data: Data, position: int, factor: Array, source: int, description
     return rows
 
 
-def _reachable(data: Data, others: list[Array], free: int, beta: float | None) -> Any:
+def _reachable(data: Data, others: list[Array], free: int, floor: float | None) -> Any:
     """Without the cells that no component reaches, where such a loss would be infinite whatever the scores."""
     cells = data.cells
-    if beta is None or beta > 1 or not others:
+    if floor is None or not others:
         return cells
     scaled = [factor / np.maximum(factor.max(0), 1e-300) for factor in others]
-    floor = _NO_REACH if beta > 0 else 0.0
     if np.prod([factor.min(0) for factor in scaled], 0).max() > floor:
         return cells
     if isinstance(cells, SparseCells):

@@ -8,27 +8,38 @@ from typing import Literal, get_args
 import torch
 
 from .._base import checks
-from .host import host_backend
 from .interface import Block, Move, Push, Quadratic, Segments
+from .native.backend import NativeBackend
 from .portable.backend import Backend
 
 __all__ = ["Backend", "BackendName", "Block", "Move", "Push", "Quadratic", "Segments", "host_backend", "select_backend"]
-BackendName = Literal["auto", "numba", "triton", "torch"]
+
+BackendName = Literal["auto", "native", "numba", "triton", "torch"]
 BACKENDS = get_args(BackendName)
 
 
+@cache
+def host_backend() -> NativeBackend:
+    return NativeBackend()
+
+
+def current_name(name: str) -> str:
+    """ "numba" is another name for "native", in calls and in checkpoints."""
+    return "native" if name == "numba" else name
+
+
 def select_backend(name: str, device: torch.device) -> Backend:
-    """The backend that `name` asks for, checked against the device. Its compiler is imported only now."""
+    """The backend that `name` asks for, checked against the device. Triton is imported only now."""
     checks.choice("backend", name, BACKENDS)
     if name == "auto":
         if device.type == "cuda" and find_spec("triton"):
             return _triton(fall_back=True)
-        name = "numba" if device.type == "cpu" else "torch"
+        name = "native" if device.type == "cpu" else "torch"
     if name == "torch":
         return Backend(host_backend)
-    if name == "numba":
+    if current_name(name) == "native":
         if device.type != "cpu":
-            raise ValueError(f"backend='numba' runs on the CPU, but the device is {device}; use backend='auto'")
+            raise ValueError(f"backend={name!r} runs on the CPU, but the device is {device}; use backend='auto'")
         return host_backend()
     if not find_spec("triton"):
         raise ValueError("backend='triton' needs the triton package; install it, or use backend='torch'")

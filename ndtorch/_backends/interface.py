@@ -1,11 +1,12 @@
 """What solvers and operands hand to a backend. Factors are (restarts, rank, size)."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._base.types import Array
 from .portable import pairs
 
 
@@ -59,6 +60,7 @@ class Move(NamedTuple):
     before: Push | None = None
     after: Push | None = None
     lower: Tensor | None = None
+    is_exact: bool = False  # in place of sweeps, go `step` of the way to each row's minimiser; for an unordered mode
 
 
 class Update(NamedTuple):
@@ -85,35 +87,40 @@ class Segments(NamedTuple):
     zeros: bool  # whether each term is to be less that of a zero in its cell
 
 
-class Point(NamedTuple):
-    """Where a Gauss-Newton proposal begins. Lists have a tensor per mode, and the rest a number per restart."""
+class Resident(NamedTuple):
+    """A whole tensor in memory. With both kinds of cells, the listed ones are the gaps of the dense ones."""
 
-    factors: Sequence[Tensor]
-    gradients: Sequence[Tensor]
-    multipliers: Sequence[Tensor]  # of the constraints, from the last proposal
-    weights: Sequence[Tensor] | None  # (restarts, 1, size): a cell's curvature is taken to be their product
-    damping: Tensor
-    steps: Tensor  # 0 leaves a restart as it is, and more than 1 needs a core
-    tolerance: Tensor
+    shape: tuple[int, ...]
+    dense: Block | None  # in that shape, or with a leading axis if each restart has a tensor of its own
+    listed: Sequence[Segments | None]  # sorted by each mode, or empty
 
 
-class Proposal(NamedTuple):
-    factors: list[Tensor]
-    multipliers: list[Tensor]
-    damping: Tensor
+class Compressed(NamedTuple):
+    """The data, in the operand's units, are nearly `core` times a basis in each mode.
+
+    A mode that is longer than the core has an arm: the data in the other modes' bases, less what its own holds.
+    """
+
+    core: Array
+    bases: list[Array | None]  # (directions, size), with orthonormal rows; None for a mode that is kept whole
+    arms: list[Array | None]  # (cells of the core's other modes, size)
 
 
-class CellLoss(Protocol):
-    """A loss in torch operations. Compiled kernels take only its `beta`, and serve only where it has one."""
+class Tolerance(NamedTuple):
+    """When a change in the objective counts as none."""
 
-    @property
-    def beta(self) -> float | None: ...
+    relative: float  # as a share of the objective; with zero, no restart ends early
+    floor: float  # a change that is negligible however small the objective is
+    epsilon: float  # of the factors' dtype
+    magnitude: float  # the order of the loss of a useless model
 
-    def values(self, data: Tensor, model: Tensor) -> Tensor:
-        """The loss of each cell."""
 
-    def terms(self, data: Tensor, model: Tensor, majorant: bool) -> tuple[Tensor, Tensor]:
-        """Slope and curvature in the model, or the numerator and denominator of a multiplicative update."""
+class Work(NamedTuple):
+    """Of one restart's iteration, counted in nanoseconds of a typical core."""
+
+    block: float  # of block descent
+    joint: float  # with joint steps, apart from those steps
+    joint_step: float  # one of them
 
 
 class Sorting(NamedTuple):
@@ -123,14 +130,8 @@ class Sorting(NamedTuple):
     apply: Callable[[Tensor], Tensor]  # to a vector with one entry per cell
 
 
-LeastSquares = Callable[[Sequence[Tensor], int], Quadratic]  # of the factors and a mode
-
-
-class WeightedRoute(NamedTuple):
-    """A quicker way to the Gaussian quadratics of a whole weighted tensor, which takes memory."""
-
-    bytes_needed: Callable[[Sequence[int], int, int, int], int]  # of the shape, its split, the restarts and the rank
-    make: Callable[[Block, int], LeastSquares]  # of the cells, in their own shape, and where to unfold them
+class KernelLost(RuntimeError):
+    """A fused kernel has failed for good, and its work is too large for the portable code. The caller must cut it anew."""
 
 
 def least_weight(dtype: torch.dtype) -> float:

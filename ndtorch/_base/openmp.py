@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import sys
 from typing import Any
 
 import torch
@@ -10,8 +11,11 @@ _PAUSE_SOFT = 1
 
 
 def find(name: str) -> Any:
-    """A function of that runtime, or None. The search is the dynamic linker's, so a preloaded runtime wins."""
-    for library in (None, torch._C.__file__):
+    """A function of that runtime, or None. The search is the dynamic linker's.
+
+    On Linux a preloaded runtime therefore wins. On macOS each library is bound to its own, whatever else is loaded.
+    """
+    for library in (torch._C.__file__,) if sys.platform == "darwin" else (None, torch._C.__file__):
         try:
             return getattr(ctypes.CDLL(library), name)
         except (OSError, AttributeError, TypeError):

@@ -20,6 +20,11 @@ def widest(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def onto(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """On `device`. float64 is narrowed on the way to one that lacks it."""
+    return (tensor.to(widest(device)) if tensor.dtype == torch.float64 else tensor).to(device)
+
+
 def _own_setting(flags: Any) -> str:
     """What was assigned to a backend's flag. Reading it gives its parent's value where it is "none"."""
     shown = flags.fp32_precision

@@ -1,4 +1,4 @@
-"""Type aliases. This module imports no torch, so that kernels can be compiled without it."""
+"""Type aliases."""
 
 import os
 from typing import Any

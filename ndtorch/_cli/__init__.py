@@ -8,7 +8,6 @@ from .._api.factorization import load
 from .._base.checks import ConvergenceWarning, ModelWarning
 from .arguments import UsageError, parser
 from .check import check
-from .compile import compile_kernels
 from .fit import fit
 from .report import report
 
@@ -21,7 +20,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             for category in (ConvergenceWarning, ModelWarning, RuntimeWarning):
                 warnings.simplefilter("default" if category is RuntimeWarning else "always", category)
             warnings.showwarning = lambda message, *_, **__: report("warning", message)
-            return {"fit": fit, "show": _show, "check": check, "compile": compile_kernels}[options.command](options)
+            return {"fit": fit, "show": _show, "check": check, "compile": _compile}[options.command](options)
     except KeyboardInterrupt:
         report("error", "interrupted")
         return 130
@@ -33,4 +32,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _show(options: argparse.Namespace) -> int:
     saved = load(options.file)
     print(saved, saved.compare_restarts(), sep="\n\n")
+    return 0
+
+
+def _compile(_: argparse.Namespace) -> int:
+    print("There is nothing to do: the CPU kernels were compiled when ndtorch was installed.")
     return 0

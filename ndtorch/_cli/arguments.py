@@ -54,7 +54,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"ndtorch {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
     commands.add_parser("show", help="summarise a saved fit").add_argument("file", type=Path)
-    commands.add_parser("compile", help="fill the cache of compiled CPU kernels")
+    commands.add_parser("compile", help="does nothing, as the CPU kernels are compiled at installation")
     check = commands.add_parser("check", help="test and time this machine's backend against the CPU")
     check.add_argument("--device", help="by default the accelerator, if there is one")
     check.add_argument("--backend", choices=BACKENDS, default="auto")

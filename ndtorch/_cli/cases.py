@@ -1,4 +1,4 @@
-"""Small projections and fits that between them reach every kernel. `check` and `compile` run them."""
+"""Small projections and fits that between them reach every kernel. `check` runs them."""
 
 from collections.abc import Callable, Iterator
 from functools import partial

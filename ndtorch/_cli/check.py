@@ -9,6 +9,7 @@ from importlib.metadata import PackageNotFoundError, version
 import torch
 
 from .._backends import select_backend
+from .._backends.native.engine import instruction_set
 from .._base.precision import widest
 from .._base.version import __version__
 from .._inputs.options import read_device
@@ -21,7 +22,7 @@ def check(options: argparse.Namespace) -> int:
     default = torch.accelerator.current_accelerator(check_available=True)
     device = read_device(options.device, default)
     backend = select_backend(options.backend, device).name
-    reference = "torch" if backend == "numba" else "numba"
+    reference = "torch" if backend == "native" else "native"
     print(f"{_versions()}\n{_hardware(device)}: backend {backend!r}, against {reference!r} on the CPU\n")
     print("| Case | dtype | Error | ms | Reference, ms | Result |\n|---|---|--:|--:|--:|---|")
     failures = 0
@@ -35,7 +36,7 @@ def check(options: argparse.Namespace) -> int:
 
 
 def _timed(case: Case, device: torch.device, backend: str) -> tuple[torch.Tensor, float]:
-    """The second run's result, on the host, and its milliseconds. The first run compiles."""
+    """The second run's result, on the host, and its milliseconds. In the first, Triton compiles."""
     data = case.data.to(device)
     case.run(data, backend).cpu()
     began = time.perf_counter()
@@ -62,10 +63,10 @@ def _versions() -> str:
         except PackageNotFoundError:
             return f"no {name}"
 
-    packages = ", ".join(map(installed, ("torch", "numba", "triton")))
+    packages = ", ".join(map(installed, ("torch", "triton")))
     return f"ndtorch {__version__}, {packages}, Python {platform.python_version()}, {platform.platform()}"
 
 
 def _hardware(device: torch.device) -> str:
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{torch.get_num_threads()} threads"
-    return f"Device {device} ({name})"
+    return f"CPU instruction set: {instruction_set()}\nDevice {device} ({name})"

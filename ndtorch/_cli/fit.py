@@ -23,7 +23,7 @@ from .._inputs.files import read_tensor
 from .._inputs.request import Request, read_request, read_tensor_argument
 from .._inputs.text import read_poset
 from .._operands.cells import DenseCells, SparseCells
-from .._orders.plan import NAMES
+from .._orders.constraints import NAMES
 from .report import report
 
 

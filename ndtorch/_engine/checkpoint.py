@@ -1,7 +1,6 @@
 """Saving a run's whole state, so that it resumes exactly. docs/files.md describes the format."""
 
 import contextlib
-import dataclasses
 import os
 import sys
 import time
@@ -15,11 +14,13 @@ import torch
 from torch import Tensor
 
 from .._base.files import check_writable, read_archive, remove_partial_files, sibling, write_archive
+from .._base.precision import onto
 from .._base.types import Array
-from .._solvers.state import State
+from .._solvers.solver import Solver
+from .._solvers.state import Batch, State
 from .run import Finished, Run, Wave
 
-_VERSION = 2
+_VERSION = 3
 _WORK_PER_WRITE = 30  # times the duration of the last write
 _PATIENCE = 1.0  # seconds that a write may wait for the iteration at which the host looks at the device anyway
 _RENAMED_SINCE_1 = {"anchor": "measured", "pace": "next_momentum", "calm": "stalls", "done": "converged"}
@@ -65,9 +66,19 @@ def _locked(path: Path) -> Iterator[None]:
         yield
     finally:
         if descriptor is not None:
-            with contextlib.suppress(OSError):
-                name.unlink()
-            os.close(descriptor)
+            _release(name, descriptor)
+
+
+def _release(name: Path, descriptor: int) -> None:
+    """The file goes while it is still locked, except on Windows, where an open file cannot be removed."""
+    try:
+        name.unlink()
+    except OSError:
+        os.close(descriptor)
+        with contextlib.suppress(OSError):
+            name.unlink()
+    else:
+        os.close(descriptor)
 
 
 def _lock(descriptor: int) -> bool:
@@ -115,10 +126,15 @@ class Checkpoint:
             self._due = began + interval
 
 
+def _fields(state: State) -> dict[str, Any]:
+    """The solver's own stand beside the others."""
+    return {name: value for name, value in (vars(state) | vars(state.own)).items() if name != "own"}
+
+
 def _arrays(run: Run) -> dict[str, Array]:
     records = {
-        "batch": vars(run.wave.state) if run.wave else {},
-        "paused": vars(State.join([wave.state for wave in run.paused])) if run.paused else {},
+        "batch": _fields(run.wave.state) if run.wave else {},
+        "paused": _fields(State.joined_with(*(wave.state for wave in run.paused))) if run.paused else {},
         "ended": Finished.join(run.finished)._asdict() if run.finished else {},
     }
     arrays: dict[str, Array] = {}
@@ -136,14 +152,14 @@ def _arrays(run: Run) -> dict[str, Array]:
     return arrays
 
 
-def restore(saved: Saved, device: torch.device) -> Run:
-    header = saved.header
-    tensors = {name: torch.from_numpy(array).to(device) for name, array in saved.arrays.items() if name != "changes"}
+def restore(saved: Saved, solver: Solver) -> Run:
+    header, device = saved.header, solver.problem.operand.device
+    tensors = {name: onto(torch.from_numpy(array), device) for name, array in saved.arrays.items() if name != "changes"}
     run = Run(header["seed"], range(*header["waiting"]))
     if batch := _record("batch", tensors):
-        run.wave = Wave(_state(batch), header["iteration"])
+        run.wave = Wave(_state(batch, solver, header["version"]), header["iteration"])
     if paused := _record("paused", tensors):
-        joined, counts = _state(paused), [count for count, _ in header["paused"]]
+        joined, counts = _state(paused, solver, header["version"]), [count for count, _ in header["paused"]]
         parts = torch.arange(len(joined), device=device).split(counts)
         run.paused = [
             Wave(joined.take(part), iteration) for part, (_, iteration) in zip(parts, header["paused"], strict=True)
@@ -151,7 +167,7 @@ def restore(saved: Saved, device: torch.device) -> Run:
     if ended := _record("ended", tensors):
         run.finished = [Finished(**ended)]
         if header["version"] == 1:
-            _pause_unconverged(run)
+            _pause_unconverged(run, solver)
     if "change_ids" in tensors and (begun := run.begun()):
         run.changes = [(tensors["change_ids"], torch.from_numpy(saved.arrays["changes"]).to(begun.objective))]
     return run
@@ -169,15 +185,25 @@ def _record(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
     return record
 
 
-def _state(record: dict[str, Any]) -> State:
-    """What version 1 lacks takes its first value."""
-    fresh = State.at(record["ids"], record["factors"], [], record["objective"])
-    return dataclasses.replace(fresh, **{name: value for name, value in record.items() if name in vars(fresh)})
+def _state(record: dict[str, Any], solver: Solver, version: int) -> State:
+    """What an older version lacks takes its first value."""
+    own = solver.begin(record["factors"], record["objective"])
+    if version == 2 and solver.work:  # it kept its multipliers under this name, in every other spell
+        record = record | {"previous": record["factors"]}
+
+    def known_to(batch: Batch) -> dict[str, Any]:
+        found = {name: value for name, value in record.items() if name in vars(batch)}
+        if any(len(value) != len(getattr(batch, name)) for name, value in found.items() if name != "spare"):
+            raise ValueError("its arrays differ in length")
+        return found
+
+    fresh = State.at(record["ids"], record["factors"], [], own.updated(**known_to(own)), record["objective"])
+    return fresh.updated(**known_to(fresh))
 
 
-def _pause_unconverged(run: Run) -> None:
+def _pause_unconverged(run: Run, solver: Solver) -> None:
     """Version 1 kept only the factors of a wave that reached max_iter. If that is raised, it goes on from them."""
-    ended = _state(run.finished[0]._asdict())
+    ended = _state(run.finished[0]._asdict(), solver, 1)
     for position in (~ended.converged).nonzero():
         state = ended.take(position)
         run.paused.append(Wave(state, int(state.n_iter)))

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._base.precision import widest
 from .._base.types import Array
 from .._inputs.model import Model
-from .._operands.losses import POISSON
+from .._losses import POISSON
 from .._results.restarts import Description, Restarts
 from .._solvers.problem import Problem
 from .quality import explained, relative_errors
@@ -27,7 +27,7 @@ def finish(problem: Problem, model: Model, description: Description, run: Run, e
     weights, factors, norms = _normalised(problem, model, begun)
     penalty = problem.penalty(begun.factors)
     total = torch.ones_like(penalty)
-    if description.loss == "multinomial":
+    if problem.loss.sums_to_one:
         weights, total = _as_probabilities(problem, weights, factors, exact)
     weights = weights.to(operand.dtype)
     expected = _in_solver_units(problem, weights * total[:, None], factors)
@@ -45,8 +45,8 @@ def finish(problem: Problem, model: Model, description: Description, run: Run, e
         converged=converged,
         n_iter=n_iter,
         history=list(map(_history, run.changes_of(ids, n_iter), losses.tolist())),
-        relative_error=relative_errors(problem, expected, losses) if exact or problem.loss.beta == 2 else None,
-        explained=explained(problem, losses) if exact or problem.loss.beta == 2 else None,
+        relative_error=relative_errors(problem, expected, losses) if exact or problem.loss.is_gaussian else None,
+        explained=explained(problem, losses) if exact or problem.loss.is_gaussian else None,
         column_norms=norms.cpu().numpy().astype(np.float64) if problem.penalties else None,
     )
     return _in_callers_units(restarts.ranked(), problem.loss_unit)  # ranked first: the caller's units may overflow
@@ -124,7 +124,7 @@ def describe(model: Model, absent: str | None, solver: str, seed: int) -> Descri
         orders=tuple(model.orders),
         mode_names=tuple(axis.name for axis in axes),
         labels=tuple(axis.labels for axis in axes),
-        loss=getattr(loss, "function", loss.name),
+        loss=loss.argument,
         fixed_modes=model.fixed_modes,
         seed=seed,
         solver=solver,
@@ -144,8 +144,7 @@ def least_model_first(restarts: Restarts, problem: Problem) -> Restarts:
     if problem.operand.survey.observed == problem.operand.survey.cells or len(restarts) == 1:
         return restarts
     best = restarts.objective[0]
-    exact_fit = 1e-9 * problem.magnitude * problem.loss_unit
-    tied = restarts.objective <= best + _TIE * abs(best) + exact_fit
+    tied = restarts.objective <= best + _TIE * abs(best) + problem.exact_fit * problem.loss_unit
     if tied.sum() < 2:
         return restarts
     norms = np.where(tied, restarts.model_norms(), np.inf)

@@ -1,6 +1,7 @@
 """Dividing the workspace between the restarts' state and the data."""
 
 import contextlib
+import ctypes
 import os
 import time
 from collections.abc import Iterator
@@ -23,17 +24,20 @@ _CGROUP_FILES = (
 )
 
 
-def default_limit(device: torch.device, processes_on_node: int = 1) -> int:
-    """Most of the device's free memory. The processes of one job share the host's equally."""
+def default_limit(device: torch.device, sharing: int = 1) -> int:
+    """Most of the device's free memory. The processes of one job that use it share it equally."""
+    counts = (os.environ.get(name, "") for name in ("LOCAL_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE"))
+    launched = max([1, *(int(count) for count in counts if count.isdigit())])
     if device.type in ("cuda", "xpu"):
         module = getattr(torch, device.type)
         cached = module.memory_reserved(device) - module.memory_allocated(device)
-        return int(0.8 * (module.mem_get_info(device)[0] + cached))
-    if device.type == "mps":
-        return int(0.6 * (torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory()))
-    launched = (os.environ.get(name, "") for name in ("LOCAL_WORLD_SIZE", "OMPI_COMM_WORLD_LOCAL_SIZE"))
-    sharing = max([processes_on_node, *(int(count) for count in launched if count.isdigit())])
-    return int(0.6 * _recently_free(int(time.monotonic())) / sharing)
+        usable = 0.8 * (module.mem_get_info(device)[0] + cached)
+        launched = -(-launched // max(module.device_count(), 1))
+    elif device.type == "mps":
+        usable = 0.6 * (torch.mps.recommended_max_memory() - torch.mps.current_allocated_memory())
+    else:
+        usable = 0.6 * _recently_free(int(time.monotonic()))
+    return int(usable / max(sharing, launched))
 
 
 @lru_cache(maxsize=1)
@@ -44,11 +48,28 @@ def _recently_free(second: int) -> int:
 
 def free_host_memory(root: Path = Path("/")) -> int:
     """The least that the system, or any control group above this process, has left."""
-    free = 4 << 30  # where the system does not say
+    free = _free_on_windows() or 4 << 30  # where the system does not say
     with contextlib.suppress(OSError, ValueError, AttributeError, IndexError):
         free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2
         free = int((root / "proc/meminfo").read_text().split("MemAvailable:")[1].split()[0]) << 10
     return max(min([free, *(room for folder in _control_groups(root) for room in _room_in(folder))]), 0)
+
+
+class _MemoryStatus(ctypes.Structure):
+    """Windows' MEMORYSTATUSEX."""
+
+    _fields_ = (
+        ("dwLength", ctypes.c_uint32),
+        ("dwMemoryLoad", ctypes.c_uint32),
+        ("ullTotalPhys", ctypes.c_uint64),
+        ("ullAvailPhys", ctypes.c_uint64),
+        ("others", 5 * ctypes.c_uint64),
+    )
+
+
+def _free_on_windows() -> int | None:
+    status, windows = _MemoryStatus(ctypes.sizeof(_MemoryStatus)), getattr(ctypes, "windll", None)
+    return status.ullAvailPhys if windows and windows.kernel32.GlobalMemoryStatusEx(ctypes.byref(status)) else None
 
 
 def _control_groups(root: Path) -> Iterator[Path]:
@@ -78,10 +99,10 @@ def _room_in(folder: Path) -> Iterator[int]:
 class Memory:
     """Of what the copies of the input leave, half holds the restarts, and half serves the data."""
 
-    def __init__(self, request: Request, processes_on_node: int = 1) -> None:
+    def __init__(self, request: Request, sharing: int = 1) -> None:
         self._request, given = request, request.options.memory_limit
         self._copied = 0 if given is None else request.data.copied_bytes  # the default is of what is still free
-        self._limit = default_limit(request.options.device, processes_on_node) if given is None else given
+        self._limit = default_limit(request.options.device, sharing) if given is None else given
         self.for_data = (self._limit - self._copied) // 2
 
     def _needs(self, solver: type[Solver], per_row: bool) -> tuple[int, int]:

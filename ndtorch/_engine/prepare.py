@@ -8,6 +8,7 @@ import torch
 
 from .._inputs.axes import name_cell
 from .._inputs.model import Model
+from .._inputs.options import Options
 from .._inputs.request import Request
 from .._operands.base import Operand
 from .._operands.cells import Cells
@@ -15,7 +16,7 @@ from .._operands.placement import Placement
 from .._operands.routes import make_operand
 from .._operands.survey import Survey, survey_cells
 from .._orders.cone import Cone
-from .._orders.plan import plan_of
+from .._orders.constraints import plan_of
 from .._solvers.problem import Problem
 from .._solvers.starts import Starts
 from .processes import Processes
@@ -36,14 +37,13 @@ def prepare_operand(request: Request, cells: Cells, placement: Placement, proces
     whole = processes.survey(own)
     if not whole.mass:
         raise ValueError("tensor has no observed cell: each is NaN, masked or of weight zero")
-    if loss.name == "multinomial" and not whole.mean_size:
+    if loss.sums_to_one and not whole.mean_size:
         raise ValueError("loss='multinomial' needs a positive count, but every observed cell is zero")
     return processes.share(make_operand(cells, loss, own, whole, _unit(request, whole), placement))
 
 
 def _unit(request: Request, survey: Survey) -> float:
-    """A callable sees the data in their own units."""
-    if request.model.loss.beta is None or not survey.mean_size:
+    if request.model.loss.degree is None or not survey.mean_size:
         return 1.0
     return _power_of_two(max(survey.mean_size, torch.finfo(request.options.dtype).tiny))
 
@@ -55,7 +55,12 @@ def _cone(model: Model, mode: int) -> Cone:
     return Cone(plan, mode in model.signed_modes, np.ascontiguousarray((known / abs(known).max(0)).T))
 
 
-def prepare_starts(model: Model, operand: Operand, sweeps: int | None) -> Starts:
+def _gains_by_float32(model: Model, survey: Survey) -> bool:
+    """Least squares does so little per cell that it gains only once the data outgrow the cache."""
+    return survey.cells >= (1 << 17 if model.loss.is_gaussian and survey.nearly_complete else 1 << 14)
+
+
+def prepare_starts(model: Model, operand: Operand, options: Options) -> Starts:
     """Share the data's unit among the factors, and put the problem and the caller's start in those units."""
     modes, start, free = range(len(model.orders)), model.start, model.free_modes
     sharing = free or [0]  # the modes that take the weights, and the rest of the data's unit
@@ -63,7 +68,15 @@ def prepare_starts(model: Model, operand: Operand, sweeps: int | None) -> Starts
     share = (operand.unit / math.prod(held.values())) ** (1 / len(sharing))
     units = [held.get(mode, share) for mode in modes]
     problem = Problem(
-        operand, model.loss, [_cone(model, mode) for mode in modes], model.rank, free, units, model.penalties, sweeps
+        operand=operand,
+        loss=model.loss.in_units(operand.unit),
+        cones=[_cone(model, mode) for mode in modes],
+        rank=model.rank,
+        free_modes=free,
+        factor_units=units,
+        given_penalties=model.penalties,
+        given_sweeps=options.sweeps,
+        may_be_rough=options.solver in ("auto", "gn") and _gains_by_float32(model, operand.survey),
     )
     if start is None:
         return Starts(problem, model.start_method, None)

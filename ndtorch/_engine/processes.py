@@ -5,6 +5,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
 
 from .._inputs.data import Data, Layout
@@ -35,7 +36,8 @@ class Processes:
     def require_same(self, describe: Callable[[], dict[str, Any]]) -> None:
         """Check that all processes describe the same problem."""
 
-    def count_on_node(self) -> int:
+    def count_sharing(self, device: torch.device) -> int:
+        """How many of the processes compute in this device's memory."""
         return 1
 
     # The data.

@@ -6,10 +6,8 @@ from torch import Tensor
 
 from .._base.precision import widest
 from .._base.types import Array
-from .._operands.losses import GAUSSIAN
+from .._losses import GAUSSIAN
 from .._solvers.problem import Problem
-
-_GRID, _REFINEMENTS = 9, 8  # of the search for a callable's best constant; each narrows it fourfold
 
 
 def _share(losses: Array, reference: float) -> Array:
@@ -21,7 +19,7 @@ def _share(losses: Array, reference: float) -> Array:
 def relative_errors(problem: Problem, factors: list[Tensor], losses: Array) -> Array:
     """|data - model| / |data| over the observed cells, weighted."""
     operand, survey = problem.operand, problem.operand.survey
-    squares = losses if problem.loss.beta == 2 else operand.loss(GAUSSIAN, factors).cpu().numpy().astype(np.float64)
+    squares = losses if problem.loss.is_gaussian else operand.loss(GAUSSIAN, factors).cpu().numpy().astype(np.float64)
     norm = np.sqrt(survey.mass / survey.heaviest) * (survey.rms / operand.unit)
     return _share(np.sqrt(2 * squares.clip(0)), norm)
 
@@ -35,7 +33,7 @@ def explained(problem: Problem, losses: Array) -> Array:
 
 def _loss_of_best_constant(problem: Problem) -> float:
     operand, survey = problem.operand, problem.operand.survey
-    if problem.loss.beta == 2:
+    if problem.loss.is_gaussian:
         return 0.5 * survey.mass / survey.heaviest * (survey.deviation / operand.unit) ** 2
     operand.select(torch.zeros(1, dtype=torch.int64, device=operand.device))
 
@@ -47,11 +45,4 @@ def _loss_of_best_constant(problem: Problem) -> float:
         ones[0] *= torch.from_numpy(levels / operand.unit).to(ones[0])[:, None, None]
         return np.nan_to_num(operand.loss(problem.loss, ones).cpu().numpy(), nan=np.inf)
 
-    least = float(losses_at(np.array([survey.mean]))[0])  # which is best for every beta-divergence
-    low, high = survey.low, survey.high
-    for _ in range(_REFINEMENTS if problem.loss.beta is None else 0):
-        levels = np.linspace(low, high, _GRID)
-        losses = losses_at(levels)
-        best = int(losses.argmin())
-        least, low, high = min(least, float(losses[best])), levels[max(best - 1, 0)], levels[min(best + 1, _GRID - 1)]
-    return least
+    return float(losses_at(np.array([problem.loss.best_constant(survey, problem.is_signed, losses_at)]))[0])

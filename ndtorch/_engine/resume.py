@@ -6,9 +6,9 @@ from typing import Any
 
 import torch
 
+from .._backends import current_name
 from .._inputs.request import Request
-from .._orders.plan import plan_of
-from .._solvers.problem import Problem
+from .._solvers.solver import Solver
 from .checkpoint import Saved, restore
 from .run import Run
 
@@ -16,12 +16,11 @@ from .run import Run
 def identity(request: Request) -> dict[str, Any]:
     """What makes two runs follow the same path, apart from their data, seed and solver. JSON keeps it as it is."""
     model, options = request.model, request.options
-    plans = map(plan_of, model.orders, model.layout.shape)
     start = model.start and [zlib.crc32(each.tobytes()) for each in (model.start.weights, *model.start.factors)]
     known = {str(mode): zlib.crc32(each.tobytes()) for mode, each in enumerate(model.known) if each is not None}
     return {
         "shape": list(model.layout.shape),
-        "orders": [[plan.kind, zlib.crc32(plan.edges.tobytes())] for plan in plans],
+        "orders": [plan.fingerprint() for plan in model.plans],
         "init": start or model.start_method,
         "loss": model.loss.name,
         "dtype": str(options.dtype),
@@ -51,16 +50,17 @@ def check_processes(saved: Saved, path: Path, count: int, in_lockstep: bool) -> 
         raise _refusal(path, "it differs in split")
 
 
-def resume(saved: Saved, path: Path, expected: dict[str, Any], request: Request, problem: Problem) -> Run:
+def resume(saved: Saved, path: Path, expected: dict[str, Any], request: Request, solver: Solver) -> Run:
     """The saved run, if it would end where an unbroken one does."""
-    options = request.options
+    options, problem = request.options, solver.problem
     found = {"in_lockstep": expected["in_lockstep"]} | saved.identity  # version 1 does not say
+    found["backend"] = current_name(found.get("backend"))
     differing = [name for name, value in expected.items() if found.get(name) != value]
     differing += ["seed"] * (options.seed not in (None, saved.header["seed"]))
     if differing:
         raise _refusal(path, f"it differs in {', '.join(differing)}")
     try:
-        run = restore(saved, options.device)
+        run = restore(saved, solver)
         begun = run.begun()
         shapes = [(len(begun.ids), problem.rank, size) for size in problem.operand.shape] if begun else []
         if begun and [tuple(factor.shape) for factor in begun.factors] != shapes:
@@ -72,7 +72,9 @@ def resume(saved: Saved, path: Path, expected: dict[str, Any], request: Request,
             f"checkpoint {path} has already run {reached} iterations, but max_iter is {options.max_iter}; raise "
             "max_iter, or choose another path"
         )
-    if begun and problem.loss.beta is None:  # a function's name says little, so see whether it gives the saved values
+    if (
+        begun and problem.loss.formula is None
+    ):  # a function's name says little, so see whether it gives the saved values
         objective = problem.objective([factor[:4] for factor in begun.factors])
         rtol = torch.finfo(options.dtype).eps ** 0.6
         if not torch.allclose(objective, begun.objective[:4], rtol, 0.0, equal_nan=True):

@@ -58,7 +58,7 @@ class Run:
     wave: Wave | None = None  # the one that is running
     paused: list[Wave] = field(default_factory=list)  # at max_iter, and kept in case that is raised
     finished: list[Finished] = field(default_factory=list)
-    changes: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # per iteration: ids, and their changes in loss
+    changes: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # ids, and their changes in loss, as they came
 
     def unfinished(self) -> list[Wave]:
         return [*self.paused, *([self.wave] if self.wave else [])]

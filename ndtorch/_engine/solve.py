@@ -15,6 +15,7 @@ from .._operands.routes import visited_cells
 from .._operands.survey import Survey
 from .._results.restarts import Restarts
 from .._solvers.choice import SOLVERS, block_descent, choose_solver
+from .._solvers.compiled import compiled_loop
 from .._solvers.problem import Problem
 from .._solvers.solver import Solver
 from .bar import ProgressBar
@@ -47,19 +48,19 @@ def solve(
     """`save` gets the outcome even if a signal is about to end the process."""
     processes, model, options = processes or Processes(), request.model, request.options
     with plain_arithmetic(options.device), contextlib.ExitStack() as stack:
-        memory = Memory(request, processes.count_on_node())
+        memory = Memory(request, processes.count_sharing(options.device))
         check_affordable(request, memory)
         processes.require_same(lambda: identity(request) | _course(request))
         saved = _claim_checkpoint(request, processes, stack)
 
         cells = visited_cells(request.data.cells, model.loss)
         placement = Placement(options.backend, options.device, options.dtype, memory.for_data)
-        starts = prepare_starts(model, prepare_operand(request, cells, placement, processes), options.sweeps)
+        starts = prepare_starts(model, prepare_operand(request, cells, placement, processes), options)
         problem = starts.problem
-        options.backend.expect_fit(problem.cones, options.dtype)
         kind, wave_size = _choose_solver(request, problem, memory, saved, processes)
-        run, checkpoint = _begin(request, cells, problem, kind, saved, processes)
-        solver, description = kind(problem, options.tol), describe(model, request.data.absent, kind.name, run.seed)
+        solver = kind(problem, options.tol)
+        run, checkpoint = _begin(request, cells, solver, saved, processes)
+        description = describe(model, request.data.absent, kind.name, run.seed)
 
         def snapshot() -> Restarts:
             restarts = finish(problem, model, description, run, exact=False)
@@ -72,10 +73,20 @@ def solve(
 
         signals = stack.enter_context(HeldSignals(saves=bool(checkpoint or save)))
         with ProgressBar(processes.index == 0 and options.progress, options.max_iter) as bar:
-            watch = asks_to_stop if observer else None
-            stop = Loop(solver, starts, options.max_iter, wave_size, processes, signals, bar, checkpoint, watch).drive(
-                run
+            loop = Loop(
+                solver=solver,
+                compiled=compiled_loop(solver, wave_size) if options.max_iter else None,
+                starts=starts,
+                max_iter=options.max_iter,
+                wave_size=wave_size,
+                processes=processes,
+                signals=signals,
+                bar=bar,
+                checkpoint=checkpoint,
+                asks_to_stop=asks_to_stop if observer else None,
             )
+            stop = loop.drive(run)
+            del loop  # and with it the core's copies of the data
         own = finish(problem, model, description, run, exact=True)
         restarts, stop = processes.collect(own, lambda: Stop.INTERRUPTED if signals.received else stop)
         restarts = least_model_first(dataclasses.replace(restarts, description=description), problem)
@@ -87,7 +98,7 @@ def solve(
 
 def _has_row_curvature(request: Request, solver: type[Solver], complete: bool) -> bool:
     model = request.model
-    return not (model.loss.beta == 2 and complete) and (solver.needs_row_curvature or model.start_method == "als")
+    return not (model.loss.is_gaussian and complete) and (solver.needs_row_curvature or model.start_method == "als")
 
 
 def check_affordable(request: Request, memory: Memory) -> None:
@@ -126,7 +137,7 @@ def _choose_solver(
 ) -> tuple[type[Solver], int]:
     """With the number of restarts in a wave. Under "auto", a run keeps the solver that it began with."""
     name, complete = request.options.solver, problem.operand.survey.complete
-    solver = choose_solver(name, problem, request.options.restarts)
+    solver = choose_solver(name, problem)
     if name == "auto":
         fits = memory.allows(solver, _has_row_curvature(request, solver, complete))
         earlier, fit = zip(*processes.gather((saved and saved.identity.get("solver"), fits)), strict=True)
@@ -136,9 +147,9 @@ def _choose_solver(
 
 
 def _begin(
-    request: Request, cells: Cells, problem: Problem, solver: type[Solver], saved: Saved | None, processes: Processes
+    request: Request, cells: Cells, solver: Solver, saved: Saved | None, processes: Processes
 ) -> tuple[Run, Checkpoint | None]:
-    options, operand, run, checkpoint = request.options, problem.operand, None, None
+    options, operand, run, checkpoint = request.options, solver.problem.operand, None, None
     if options.checkpoint:
         assert not isinstance(cells, StackedCells)
         sums = checksum(cells, operand.survey, operand.unit, operand.placement)
@@ -148,8 +159,9 @@ def _begin(
         expected["absent"] = "missing" if only_listed else "zero"
         expected["in_lockstep"] = processes.in_lockstep
         path = processes.checkpoint_path(options.checkpoint)
-        run = saved and resume(saved, path or options.checkpoint, expected, request, problem)
+        run = saved and resume(saved, path or options.checkpoint, expected, request, solver)
         checkpoint = Checkpoint(path, expected)
     offers = [*processes.gather(run.seed if run else None), options.seed, processes.broadcast(fresh_seed())]
     seed = next(offer for offer in offers if offer is not None)
-    return run or Run(seed, processes.restart_ids(options.restarts)), checkpoint
+    restarts = options.restarts if solver.needs_restarts or request.model.start_method == "given" else 1
+    return run or Run(seed, processes.restart_ids(restarts)), checkpoint

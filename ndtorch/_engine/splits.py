@@ -20,8 +20,8 @@ from .._base import checks
 from .._base.precision import widest
 from .._inputs.axes import comparable, joined_axis
 from .._inputs.data import Data, Layout
+from .._losses import GAUSSIAN
 from .._operands.base import Operand, without
-from .._operands.losses import GAUSSIAN
 from .._operands.sharded import ShardedOperand
 from .._operands.survey import Survey
 from .._results.restarts import Restarts
@@ -76,8 +76,14 @@ class _Group(Processes):
                     f"processes 0 and {process} must pose one problem, but differ in {', '.join(differing)}"
                 )
 
-    def count_on_node(self) -> int:
-        return self.gather(socket.gethostname()).count(socket.gethostname())
+    def count_sharing(self, device: torch.device) -> int:
+        """A GPU goes by its own name, since each process may number the GPUs differently."""
+        has_name = device.type in ("cuda", "xpu")
+        name = (
+            getattr(getattr(torch, device.type).get_device_properties(device), "uuid", device) if has_name else device
+        )
+        place = socket.gethostname(), str(name)
+        return self.gather(place).count(place)
 
     def whole(self, data: Data) -> Layout:
         self.require_same(lambda: {"split": str(self._split)})

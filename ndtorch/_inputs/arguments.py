@@ -11,7 +11,7 @@ from torch import Tensor
 from .._backends import BackendName
 from .._base import checks
 from .._base.types import PathLike
-from .._orders.plan import ResolvedOrder
+from .._orders.constraints import ResolvedOrder
 from .._solvers.choice import SolverName
 from .data import UNSPECIFIED, Absent
 

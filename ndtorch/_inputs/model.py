@@ -8,8 +8,9 @@ import numpy as np
 
 from .._base import checks
 from .._base.types import Array
-from .._operands.losses import Loss, read_loss
-from .._orders.plan import ResolvedOrder, plan_of
+from .._losses import Loss, read_loss
+from .._orders.constraints import ResolvedOrder, plan_of
+from .._orders.plan import Plan
 from .._orders.poset import Poset
 from .._solvers.problem import Penalty
 from .._solvers.starts import StartMethod
@@ -34,6 +35,10 @@ class Model:
     known: Sequence[Array | None]  # (size, count): a mode's first columns
     start_method: StartMethod
     start: CP | None
+
+    @property
+    def plans(self) -> list[Plan]:
+        return list(map(plan_of, self.orders, self.layout.shape))
 
     @property
     def free_modes(self) -> list[int]:
@@ -103,7 +108,7 @@ def _read_known(known: Any, rank: int, layout: Layout) -> list[Array | None]:
 
 
 def _check_signs(model: Model) -> None:
-    if model.signed_modes and model.loss.beta not in (2, None):
+    if model.signed_modes and not model.loss.allows_negative_model:
         raise ValueError(
             f"signed modes let the model be negative, where loss={model.loss.name!r} is not defined; use the "
             "Gaussian loss or a callable"

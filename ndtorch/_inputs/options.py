@@ -59,7 +59,7 @@ def read_options(data: Data, model: Model, arguments: Arguments) -> Options:
 
 def _solver(name: Any, model: Model) -> str:
     checks.choice("solver", name, ("auto", *SOLVERS))
-    if name != "auto" and (limitation := SOLVERS[name].limitation(model.loss, bool(model.signed_modes))):
+    if name != "auto" and (limitation := SOLVERS[name].limitation(model.loss, model.plans, bool(model.signed_modes))):
         raise ValueError(f"solver={name!r} {limitation}; use solver='pg'")
     return name
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base import checks
 from .._base.arrays import is_instance
-from .._orders.plan import ResolvedOrder, UnimodalAlong, check_order
+from .._orders.constraints import ResolvedOrder, UnimodalAlong, check_order
 from .._orders.poset import Poset
 from .axes import Axis, positions, require_distinct
 
@@ -67,8 +67,7 @@ def resolve_leniently(cited: str, order: Any, mode: int, size: int, axis: Axis) 
 def resolve_order(cited: str, order: Any, mode: int, size: int, axis: Axis) -> ResolvedOrder:
     if isinstance(order, UnimodalAlong):  # from the `orders` of an earlier fit
         order = "unimodal" if axis.labels is not None or len(order.path) != size else order
-    if not isinstance(order, UnimodalAlong):
-        check_order(cited, order)
+    check_order(cited, order)
     where = f"mode {mode if axis.name is None else axis.name!r} of the tensor"
     if order is not None and axis.labels is not None and (not isinstance(order, Poset) or order._labels is not None):
         require_distinct(f"{where} is ordered, but", axis.labels)

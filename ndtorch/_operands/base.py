@@ -3,13 +3,17 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._backends import Quadratic
-from .losses import Loss
+from .._backends.interface import KernelLost, Resident
+from .._base.types import Array
+from .._losses import Loss
+from .cache import Cached
 from .placement import Placement
 from .survey import Survey
 from .tiling import balanced_split
@@ -18,18 +22,37 @@ Factors = Sequence[Tensor]
 _COLUMNS_AT_ONCE = 64
 
 
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
+
+def cut_anew_if_a_kernel_fails(method: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """The portable code that takes over needs far smaller tiles."""
+
+    @functools.wraps(method)
+    def call(*arguments: Parameters.args, **options: Parameters.kwargs) -> Result:
+        try:
+            return method(*arguments, **options)
+        except KernelLost:
+            return method(*arguments, **options)
+
+    return call
+
+
 class Operand(ABC):
     """Data divided by `unit`, with weights divided by the heaviest, so that everything is of order one.
 
     `unit` is a power of two, so dividing by it is exact.
     """
 
+    is_one_tensor = True  # for all restarts
+
     def __init__(self, shape: tuple[int, ...], survey: Survey, unit: float, placement: Placement) -> None:
         self.shape, self.survey, self.unit, self.placement = shape, survey, unit, placement
         self.backend, self.device, self.dtype, self.budget = placement
         self.split = balanced_split(shape)  # the modes before and after it share a partial contraction
         self.complete = survey.complete  # so that all rows of a factor have one Gram matrix
-        self._grams: dict[int, tuple[Tensor, Tensor]] = {}
+        self._grams = [Cached[Tensor]() for _ in shape]
 
     @abstractmethod
     def loss(self, loss: Loss, factors: Factors) -> Tensor:
@@ -46,30 +69,38 @@ class Operand(ABC):
     def select(self, ids: Tensor) -> None:  # noqa: B027
         """Take note of which restarts the factors will belong to. Most operands treat all alike."""
 
+    def agree(self, flags: Array) -> Array:
+        """Flags that decide which contractions come next, made the same for all processes that share this operand."""
+        return flags
+
+    def resident(self) -> Resident | None:
+        """All the cells, if they are held in memory."""
+        return None
+
+    def precise_quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
+        """`quadratic`, for float64 factors, with a gradient that is summed from the residuals if that is affordable."""
+        return self.quadratic(loss, factors, mode)
+
     def quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
         """The loss's quadratic model in one factor. For the Gaussian loss it is exact."""
-        if loss.beta != 2 or not self.complete:
+        if not (loss.is_gaussian and self.complete):
             return Quadratic(*self.contract_terms(loss, factors, mode, False), per_row=True)
         gram = self.gram(factors, mode)
         return Quadratic(self.mttkrp(factors, mode).baddbmm_(gram, factors[mode], beta=-1 / self.unit), gram, False)
 
     def majorant(self, loss: Loss, factors: Factors, mode: int) -> tuple[Tensor, Tensor]:
         """The numerator and denominator of a multiplicative update."""
-        if loss.beta != 2 or not self.complete:
+        if not (loss.is_gaussian and self.complete):
             return self.contract_terms(loss, factors, mode, True)
         return self.mttkrp(factors, mode) / self.unit, torch.bmm(self.gram(factors, mode), factors[mode])
 
     def gram(self, factors: Factors, skip: int) -> Tensor:
-        """The elementwise product of the other modes' Gram matrices.
-
-        Solvers replace a factor rather than change it, so a matrix is reused while its factor is the same object.
-        """
-        grams = []
-        for mode, factor in enumerate(factors):
-            if mode != skip:
-                if mode not in self._grams or self._grams[mode][0] is not factor:
-                    self._grams[mode] = factor, torch.bmm(factor, factor.mT)
-                grams.append(self._grams[mode][1])
+        """The elementwise product of the other modes' Gram matrices."""
+        grams = [
+            cached.get([factor], functools.partial(torch.bmm, factor, factor.mT))
+            for mode, (cached, factor) in enumerate(zip(self._grams, factors, strict=True))
+            if mode != skip
+        ]
         if not grams:
             restarts, rank, _ = factors[0].shape
             return factors[0].new_ones((restarts, rank, rank))
@@ -84,9 +115,9 @@ class Operand(ABC):
             parts.append(self.mttkrp([basis[index][None] for basis, index in zip(bases, chosen, strict=True)], mode)[0])
         return torch.cat(parts)
 
-    def tile_limits(self, loss: Loss) -> tuple[int, int]:
+    def tile_limits(self, loss: Loss, rank: int) -> tuple[int, int]:
         """Elements that a tile's temporaries may hold, and how many of them each cell of a restart needs."""
-        per_cell = 0 if self.backend.fuses(loss) else 16
+        per_cell = 0 if self.backend.fuses(loss, rank) else 16
         # On the CPU, a tile that stays in cache is faster than a larger one.
         return min(self.budget // 3 // 8, 1 << (23 if self.device.type == "cpu" else 30)), per_cell
 

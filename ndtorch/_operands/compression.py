@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._backends.interface import Compressed
 from .._base.types import Array
 from .base import Operand
 
@@ -21,19 +21,10 @@ _LEAST_SHARE_HELD = 0.8  # of the data's sum of squares
 _LEAST_DENSITY = 0.25
 
 
-class Compressed(NamedTuple):
-    """The data, in the operand's units, are nearly `core` times a basis in each mode.
-
-    A mode that is longer than the core has an arm: the data in the other modes' bases, less what its own holds.
-    """
-
-    core: Array
-    bases: list[Array]  # (directions, size), with orthonormal rows
-    arms: dict[int, Array]  # (cells of the core's other modes, size)
-
-
 def core_shape(shape: Sequence[int], rank: int) -> list[int] | None:
     """A few more directions than components, or None if the core would have too few or be too large."""
+    if math.prod(shape) <= _MOST_EXACT_CELLS:
+        return list(shape)
     exact = [min(size, math.prod(shape) // size) for size in shape]  # no unfolding has a higher rank
     if math.prod(exact) <= _MOST_EXACT_CELLS:
         return exact
@@ -53,7 +44,7 @@ def compress(operand: Operand, rank: int) -> Compressed | None:
     """
     survey, shape, sizes = operand.survey, operand.shape, core_shape(operand.shape, rank)
     is_scattered = survey.cells > _MOST_CORE_CELLS and survey.nonzero < _LEAST_DENSITY * survey.cells
-    if sizes is None or is_scattered or not survey.rms:
+    if sizes is None or is_scattered or not survey.rms or not operand.is_one_tensor:
         return None
     long_modes = [mode for mode, size in enumerate(shape) if sizes[mode] < size]
     arm_bytes = 8 * sum(shape) * max((math.prod(sizes) // sizes[mode] for mode in long_modes), default=0)
@@ -76,16 +67,25 @@ def compress(operand: Operand, rank: int) -> Compressed | None:
     share_held = float(core.square().sum()) / (survey.mass * (survey.rms / operand.unit) ** 2)
     if not _LEAST_SHARE_HELD <= share_held < math.inf:
         return None
-    arms = {other: reduced if other == mode else reduce(other) for other in long_modes}
-    arms = {other: arm - arm @ bases[other].T @ bases[other] for other, arm in arms.items()}
-    return Compressed(
-        core.numpy(), [basis.numpy() for basis in bases], {other: arm.numpy() for other, arm in arms.items()}
-    )
+    kept: list[Array | None] = [None] * len(shape)
+    arms: list[Array | None] = [None] * len(shape)
+    for other in long_modes:
+        kept[other] = bases[other].numpy()
+        if sizes[other] ** 2 < math.prod(sizes):  # otherwise the basis holds it all
+            arm = reduced if other == mode else reduce(other)
+            arms[other] = (arm - arm @ bases[other].T @ bases[other]).contiguous().numpy()
+    return Compressed(core.contiguous().numpy(), kept, arms)
 
 
 def _leading_directions(matrix: Tensor, count: int) -> Tensor:
     """(count, size): the leading right singular vectors, from the smaller Gram matrix."""
     matrix = matrix.nan_to_num(0.0, 0.0, 0.0)
+    width = 3 * count
+    if min(matrix.shape) > 4 * width:  # first narrow it, by subspace iteration
+        left = torch.from_numpy(np.random.default_rng(0).standard_normal((len(matrix), width)))
+        for _ in range(_SWEEPS):
+            left = torch.linalg.qr(matrix @ torch.linalg.qr(matrix.T @ left).Q).Q
+        matrix = left.T @ matrix
     if len(matrix) >= matrix.shape[1]:
         return torch.linalg.eigh(matrix.T @ matrix).eigenvectors[:, -count:].T.contiguous()
     left = torch.linalg.eigh(matrix @ matrix.T).eigenvectors[:, -count:].flip(1)

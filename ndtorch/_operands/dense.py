@@ -8,17 +8,16 @@ import torch
 from torch import Tensor
 
 from .._backends import Block, Quadratic
-from .._backends.interface import LeastSquares
-from .._backends.portable import pairs
+from .._backends.interface import Resident
+from .._backends.portable import contractions, pairs
 from .._base.precision import widest
-from .base import Factors, Operand, groups_of, khatri_rao, without
-from .losses import Loss
+from .._losses import Loss
+from .base import Factors, Operand, cut_anew_if_a_kernel_fails, groups_of, khatri_rao, without
 from .placement import Placement
 from .store import Piece, Store
 from .survey import Survey
 from .tree import DimensionTree, cut
 
-_SMALL_WORK = 12_000_000  # cells x rank x restarts, beyond which BLAS is quicker than one fused kernel
 _LEAST_INNER = 32  # cells along a block's inner axis, for its vectors to be worth filling
 _ENOUGH_LINES = 64
 
@@ -65,30 +64,19 @@ class DenseOperand(Operand):
         super().__init__(store.shape, survey, unit, placement)
         self.complete = store.arrays == 1
         self._store, self._tree = store, DimensionTree(store, self.split, placement)
-        self._small: LeastSquares | None = None
-        self._weighted: LeastSquares | None = None
         self._blocks: dict[int, Block] = {}
 
-    def quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
-        if loss.beta == 2 and not self.complete:
-            quick = self._weighted_least_squares(*factors[0].shape[:2])
-            return quick(factors, mode) if quick else super().quadratic(loss, factors, mode)
-        make, resident = self.backend.small_least_squares, self._store.resident
-        work = math.prod((*factors[0].shape[:2], *self.shape))
-        is_small = work <= min(_SMALL_WORK, self.budget // 3 // 40)
-        if not (is_small and make and resident and loss.beta == 2):
-            return super().quadratic(loss, factors, mode)
-        self._small = self._small or make(resident.values, self.unit, self.split)
-        return self._small(factors, mode)
+    def resident(self) -> Resident | None:
+        piece = self._store.resident
+        return piece and Resident(self.shape, Block(piece.values, piece.weights, 1 / self.unit), [])
 
-    def _weighted_least_squares(self, restarts: int, rank: int) -> LeastSquares | None:
-        """The choice follows from the batch alone, so that a resumed run rounds as an unbroken one does."""
-        route, resident = self.backend.weighted_least_squares, self._store.resident
-        if not (route and resident) or route.bytes_needed(self.shape, self.split, restarts, rank) > self.budget // 3:
-            return None
-        if self._weighted is None:
-            self._weighted = route.make(Block(resident.values, resident.weights, 1 / self.unit), self.split)
-        return self._weighted
+    def precise_quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
+        if not (loss.is_gaussian and self.complete):
+            return self.quadratic(loss, factors, mode)
+        gradient = torch.zeros_like(factors[mode])
+        for task in self._tasks(factors, mode, gradient.shape[1], (self.tile_limits(loss, 1)[0], 4)):
+            gradient[task.restarts, :, task.rows] += contractions.dense_gradient(loss, task.block, task.factors)
+        return Quadratic(gradient, self.gram(factors, mode), per_row=False)
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
         return self._tree.mttkrp(factors, mode)
@@ -114,9 +102,9 @@ class DenseOperand(Operand):
             self._blocks[mode] = block
         return block
 
-    def _tasks(self, loss: Loss, factors: Factors, mode: int, width: int) -> Iterator[_Task]:
-        """Tiles of cells, and groups of restarts within each."""
-        limit, per_cell = self.tile_limits(loss)
+    def _tasks(self, factors: Factors, mode: int, width: int, limits: tuple[int, int]) -> Iterator[_Task]:
+        """Tiles of cells, and groups of restarts within each, for limits such as `tile_limits` gives."""
+        limit, per_cell = limits
 
         def per_restart(sides: Sequence[int]) -> int:
             outer, inner = (math.prod(sides[each] for each in modes) for modes in _axes(sides, mode))
@@ -124,7 +112,7 @@ class DenseOperand(Operand):
             return per_cell * math.prod(sides) + 2 * width * (sides[mode] + lines + inner)
 
         def copied(sides: Sequence[int]) -> int:
-            return self._store.arrays * math.prod(sides)
+            return 2 * self._store.arrays * math.prod(sides)  # a block, and a kernel's own layout of it
 
         for piece in self._store.tiles(lambda sides: copied(sides) + per_restart(sides), limit):
             block, own, sides = self._block(piece, mode), cut(factors, piece.box), piece.values.shape
@@ -133,17 +121,19 @@ class DenseOperand(Operand):
                 chosen = own if len(groups) == 1 else [factor[group] for factor in own]
                 yield _Task(piece.box[mode], group, block, block_factors(chosen, mode))
 
+    @cut_anew_if_a_kernel_fails
     def loss(self, loss: Loss, factors: Factors) -> Tensor:
         total = factors[0].new_zeros(len(factors[0]), dtype=widest(self.device))
-        for task in self._tasks(loss, factors, 0, factors[0].shape[1]):
+        for task in self._tasks(factors, 0, factors[0].shape[1], self.tile_limits(loss, 1)):
             total[task.restarts] += self.backend.dense_loss(loss, task.block, task.factors)
         return total
 
+    @cut_anew_if_a_kernel_fails
     def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
         restarts, rank, size = factors[mode].shape
         width = rank if majorant else pairs.count(rank)
         totals: list[Tensor] = []
-        for task in self._tasks(loss, factors, mode, width):
+        for task in self._tasks(factors, mode, width, self.tile_limits(loss, rank)):
             parts = self.backend.dense_terms(loss, task.block, task.factors, majorant)
             if not totals and parts[0].shape == factors[mode].shape:
                 totals = list(parts)

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._backends import Quadratic
+from .._backends.interface import Resident
 from .._backends.portable import pairs
+from .._losses import Loss
 from .base import Factors, Operand
 from .dense import DenseOperand
-from .losses import Loss
 from .sparse import SparseOperand
 
 
@@ -25,17 +27,27 @@ class GapsOperand(Operand):
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
         return self._filled.mttkrp(factors, mode)
 
+    def resident(self) -> Resident | None:
+        filled, gaps = self._filled.resident(), self._gaps.resident()
+        return filled and gaps and filled._replace(listed=gaps.listed)
+
     def reduce(self, bases: Sequence[Tensor], mode: int) -> Tensor:
         return self._filled.reduce(bases, mode)
 
+    def precise_quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
+        return self._less_the_gaps(self._filled.precise_quadratic(loss, factors, mode), loss, factors, mode)
+
     def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
-        first, second = self._gaps.contract_terms(loss, factors, mode, majorant)
-        if majorant:
-            numerator, denominator = self._filled.majorant(loss, factors, mode)
-            return numerator - first, (denominator - second).clamp_min(0)
-        gradient, gram, _ = self._filled.quadratic(loss, factors, mode)
-        rank, shared = gram.shape[1], pairs.packed(gram).unsqueeze(-1)
+        if not majorant:
+            return self._less_the_gaps(self._filled.quadratic(loss, factors, mode), loss, factors, mode)[:2]
+        first, second = self._gaps.contract_terms(loss, factors, mode, True)
+        numerator, denominator = self._filled.majorant(loss, factors, mode)
+        return numerator - first, (denominator - second).clamp_min(0)
+
+    def _less_the_gaps(self, filled: Quadratic, loss: Loss, factors: Factors, mode: int) -> Quadratic:
+        first, second = self._gaps.contract_terms(loss, factors, mode, False)
+        rank, shared = first.shape[1], pairs.packed(filled.curvature).unsqueeze(-1)
         curvature = shared - second
         # A column that lives in the missing cells alone would be left with rounding for its curvature.
-        curvature[:, :rank].clamp_(min=shared[:, :rank] * (100 * torch.finfo(gram.dtype).eps))
-        return gradient.sub_(first), curvature
+        curvature[:, :rank].clamp_(min=shared[:, :rank] * (100 * torch.finfo(shared.dtype).eps))
+        return Quadratic(filled.gradient.sub_(first), curvature, per_row=True)

@@ -6,11 +6,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._losses import Loss
 from .base import Operand
 from .cells import Cells, DenseCells, SparseCells, StackedCells
 from .dense import DenseOperand
 from .gaps import GapsOperand
-from .losses import Loss
 from .placement import Placement
 from .sparse import SparseOperand, listing_bytes
 from .stacked import StackedOperand
@@ -28,7 +28,7 @@ _MOST_MISSING_IN_A_SLICE = 0.75  # beyond this, subtracting the missing cells' t
 
 def visited_cells(cells: Cells, loss: Loss) -> Cells:
     """The cells whose terms make up the loss: a sparse tensor's absent ones too, unless they have a closed form."""
-    if not isinstance(cells, SparseCells) or cells.absent_missing or (loss.beta in (1, 2) and cells.is_plain()):
+    if not isinstance(cells, SparseCells) or cells.absent_missing or (loss.power_at_zero and cells.is_plain()):
         return cells
     if math.prod(cells.shape) > MOST_CELLS_ONE_BY_ONE:
         cause = f"loss={loss.name!r}" if cells.is_plain() else "a NaN, a mask or weights"
@@ -44,11 +44,11 @@ def make_operand(cells: Cells, loss: Loss, own: Survey, whole: Survey, unit: flo
     """`own` is the survey of these cells, and `whole` that of the tensor that they are a shard of."""
     if isinstance(cells, StackedCells):
         return StackedOperand(cells, whole, unit, placement)
-    zeros_are_free = whole.complete and loss.beta in (1, 2)
+    zeros_are_free = whole.complete and loss.power_at_zero is not None
     listed = own.nonzero if zeros_are_free else own.observed
-    break_even = _GAUSSIAN_BREAK_EVEN if whole.complete and loss.beta == 2 else _OTHER_BREAK_EVEN
+    break_even = _GAUSSIAN_BREAK_EVEN if whole.complete and loss.is_gaussian else _OTHER_BREAK_EVEN
     list_is_quicker = listed < break_even * own.cells
-    has_gaps = loss.beta == 2 and whole.nearly_complete and not whole.complete
+    has_gaps = loss.is_gaussian and whole.nearly_complete and not whole.complete
 
     if isinstance(cells, SparseCells):
         dense_bytes = own.cells * placement.dtype.itemsize * (1 if whole.complete else 2)
@@ -87,7 +87,7 @@ def _list(
         positions.append((found + found.new_tensor([side.start for side in box])[:, None]).int())
         values.append(slab[tuple(found)])
         if slab_weights is not None and not survey.unweighted:
-            weights.append(slab_weights[tuple(found)].double() * survey.heaviest)
+            weights.append(slab_weights[tuple(found)].cpu().double() * survey.heaviest)
     indices, per_cell = tuple(torch.cat(positions, 1)), torch.cat(weights) if weights else None
     return SparseCells(cells.shape, indices, torch.cat(values), not survey.complete, None, per_cell, per_cell=True)
 

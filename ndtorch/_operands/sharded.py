@@ -5,8 +5,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from .._backends import Quadratic
+from .._base.types import Array
+from .._losses import Loss
 from .base import Factors, Operand
-from .losses import Loss
+from .cache import Cached
 
 
 class ShardedOperand(Operand):
@@ -18,13 +21,21 @@ class ShardedOperand(Operand):
         super().__init__(shape, local.survey, local.unit, local.placement)
         self._local, self._mode, self._add_up = local, mode, add_up
         self._rows = slice(first, first + local.shape[mode])
-        self._last_cut: tuple[Tensor, Tensor] | None = None
+        self._cut = Cached[Tensor]()  # the same object keeps the local operand's caches valid
 
     def _own(self, factors: Factors) -> list[Tensor]:
         whole = factors[self._mode]
-        if self._last_cut is None or self._last_cut[0] is not whole:  # the same object keeps local caches valid
-            self._last_cut = whole, whole[..., self._rows].contiguous()
-        return [self._last_cut[1] if mode == self._mode else factor for mode, factor in enumerate(factors)]
+        own = self._cut.get([whole], lambda: whole[..., self._rows].contiguous())
+        return [own if mode == self._mode else factor for mode, factor in enumerate(factors)]
+
+    def agree(self, flags: Array) -> Array:
+        return self._add_up(torch.from_numpy(flags).int()).numpy() > 0
+
+    def precise_quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
+        if not (loss.is_gaussian and self.complete):
+            return self.quadratic(loss, factors, mode)
+        gradient = self._local.precise_quadratic(loss, self._own(factors), mode).gradient
+        return Quadratic(self._summed(gradient, mode), self.gram(factors, mode), per_row=False)
 
     def _summed(self, part: Tensor, mode: int) -> Tensor:
         if mode == self._mode:

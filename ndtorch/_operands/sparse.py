@@ -12,16 +12,18 @@ import torch
 from torch import Tensor
 
 from .._backends import Segments
+from .._backends.interface import Resident
 from .._backends.portable import pairs
 from .._base.precision import widest
-from .base import Factors, Operand, groups_of, without
+from .._losses import GAUSSIAN, Loss
+from .base import Factors, Operand, cut_anew_if_a_kernel_fails, groups_of, without
 from .cells import SparseCells, observed
-from .losses import GAUSSIAN, Loss
 from .placement import Placement
 from .streaming import parts_on
 from .survey import Survey
 
 _BYTES_TO_SORT_A_CELL = 48
+_LONG_ROW = 32  # cells
 
 
 def listing_bytes(cells: int, modes: int, dtype: torch.dtype) -> int:
@@ -52,6 +54,13 @@ class SparseOperand(Operand):
         weights = None if weights is None else sort(weights.to(self.dtype))
         return Segments(starts, others, sort(values.to(self.dtype)) * (1 / self.unit), weights, self._zeros)
 
+    def resident(self) -> Resident | None:
+        if not self._resident:
+            return None
+        return Resident(
+            self.shape, None, [next(self._segments(mode, len(self._cells))) for mode in range(len(self.shape))]
+        )
+
     def _segments(self, mode: int, most: int) -> Iterator[Segments]:
         """All the cells, at most `most` at a time."""
         if not self._resident:
@@ -69,11 +78,12 @@ class SparseOperand(Operand):
             starts = (whole.starts - span.start).clamp(0, len(values))
             yield Segments(starts, whole.others[:, span], values, weights, whole.zeros)
 
+    @cut_anew_if_a_kernel_fails
     def _summed(
         self, contract: Callable[..., Sequence[Tensor]], loss: Loss, factors: Factors, mode: int, width: int
     ) -> list[Tensor]:
         """The sum of `contract(cells, factor, others)` over spans of cells, for groups of restarts at a time."""
-        limit, per_cell = self.tile_limits(loss)
+        limit, per_cell = self.tile_limits(loss, factors[0].shape[1])
         restarts, count = len(factors[0]), max(len(self._cells), 1)
         length, groups = count, [slice(None)]
         if per_cell:  # the portable contractions gather whole rows
@@ -88,15 +98,21 @@ class SparseOperand(Operand):
             totals = [total.add_(part) for total, part in zip(totals, parts, strict=True)] if totals else parts
         return totals
 
+    def _mode_for_sums(self) -> int:
+        """The longest mode leaves the fewest rows to fetch, if its own have enough cells. The first needs no sorting."""
+        fits = [mode for mode, size in enumerate(self.shape) if len(self._cells) >= _LONG_ROW * size]
+        return max(fits, key=self.shape.__getitem__) if fits and self._resident else 0
+
     def loss(self, loss: Loss, factors: Factors) -> Tensor:
         wide = widest(self.device)
         if self._zeros:  # the absent cells' share is a difference, which float32 would lose
             factors = [factor.to(wide) for factor in factors]
         rank = factors[0].shape[1]
-        (total,) = self._summed(lambda *given: [self.backend.listed_loss(loss, *given)], loss, factors, 0, rank)
+        mode = self._mode_for_sums()
+        (total,) = self._summed(lambda *given: [self.backend.listed_loss(loss, *given)], loss, factors, mode, rank)
         if not self._zeros:
             return total
-        of_zeros = 0.5 * self.gram(factors, -1) if loss.beta == 2 else _column_sums(factors, -1)
+        of_zeros = 0.5 * self.gram(factors, -1) if loss.is_gaussian else _column_sums(factors, -1)
         return (total + of_zeros.sum((1, 2))).clamp_min(0)
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:

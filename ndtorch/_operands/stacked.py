@@ -3,16 +3,19 @@
 from torch import Tensor
 
 from .._backends import Block
+from .._backends.interface import Resident
 from .._backends.portable import contractions
+from .._losses import GAUSSIAN, Loss
 from .base import Factors, Operand
 from .cells import StackedCells
 from .dense import as_block, block_factors
-from .losses import Loss
 from .placement import Placement
 from .survey import Survey
 
 
 class StackedOperand(Operand):
+    is_one_tensor = False
+
     def __init__(self, cells: StackedCells, survey: Survey, unit: float, placement: Placement) -> None:
         super().__init__(cells.shape, survey, unit, placement)
         self.complete = False
@@ -22,6 +25,11 @@ class StackedOperand(Operand):
     def select(self, ids: Tensor) -> None:
         self._values = self._all.index_select(0, ids)
 
+    def resident(self) -> Resident:
+        return Resident(
+            self.shape, Block(self._all, None if self.survey.complete else self._weights, 1 / self.unit), []
+        )
+
     def _block(self, mode: int) -> Block:
         return Block(as_block(self._values, mode, batched=True), as_block(self._weights, mode), 1 / self.unit)
 
@@ -29,7 +37,7 @@ class StackedOperand(Operand):
         return contractions.dense_loss(loss, self._block(0), block_factors(factors, 0))
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
-        raise NotImplementedError("stacked tensors have no shared contraction")
+        return self.contract_terms(GAUSSIAN, factors, mode, majorant=True)[0] * self.unit
 
     def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
         return contractions.dense_terms(loss, self._block(mode), block_factors(factors, mode), majorant)

@@ -6,6 +6,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from .._base.precision import onto
 from . import tiling
 from .cells import Box, DenseCells
 from .placement import Placement
@@ -15,12 +16,7 @@ _BYTES_PER_SLAB_CELL = 48  # stored and converted values and weights, with the t
 
 
 def parts_on(parts: Parts, device: torch.device) -> Parts:
-    """float64 is narrowed on the way to MPS, which lacks it."""
-
-    def move(part: Tensor) -> Tensor:
-        return (part.float() if device.type == "mps" and part.dtype == torch.float64 else part).to(device)
-
-    return [None if part is None else move(part) for part in parts]
+    return [None if part is None else onto(part, device) for part in parts]
 
 
 def stream(cells: DenseCells, placement: Placement, cells_on_cpu: int) -> Iterator[tuple[Box, Parts]]:

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._losses import Loss
 from .cells import Box, Cells, DenseCells, SparseCells, observed
-from .losses import Loss
 from .placement import Placement
 from .streaming import parts_on, stream
 
@@ -128,16 +128,13 @@ def _survey_piece(parts: list[Tensor | None], dtype: torch.dtype, loss: Loss, ce
             stored,
             lambda _: f"tensor must be finite in {dtype}, but its {{}}; NaN marks a missing cell",
         )
-    if loss.outside_domain(low):
-        refuse(
-            loss.outside_domain(values) & (True if weights is None else weights > 0),
-            values,
-            lambda value: (
-                f"loss={loss.name!r} needs {'positive' if loss.outside_domain(0) else 'nonnegative'} data, but the "
-                f"tensor's {{}}; use loss={'gaussian' if value < 0 else 'poisson'!r}, or hide that cell with mask"
-            ),
-        )
+    if loss.outside_domain(low) or loss.outside_domain(high):
 
+        def rule(value: float) -> str:
+            needed, remedy = loss.domain_rule(value)
+            return f"loss={loss.name!r} needs {needed}, but the tensor's {{}}; {remedy}"
+
+        refuse(loss.outside_domain(values) & (True if weights is None else weights > 0), values, rule)
     return _measure(values, weights, min(low, 0.0), max(high, 0.0))
 
 

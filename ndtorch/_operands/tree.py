@@ -1,15 +1,14 @@
 """The MTTKRP of dense data, by a dimension tree of two branches, each one wide matrix product."""
 
 import math
-import operator
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from . import tiling
 from .base import Factors, khatri_rao
+from .cache import Cached
 from .cells import Box
 from .placement import Placement
 from .store import Store
@@ -21,21 +20,13 @@ def cut(factors: Factors, box: Box) -> list[Tensor]:
     return [factor if side.stop - side.start == factor.shape[-1] else factor[:, :, side] for factor, side in sides]
 
 
-class _Partial(NamedTuple):
-    """The data contracted over one branch, kept for the other's modes."""
-
-    left: bool  # whether it spans the modes before the split
-    others: list[Tensor]  # the factors that went into it
-    values: Tensor  # (1, restarts * rank, cells of the modes that it spans)
-
-
 class DimensionTree:
     """A third of the budget goes to a partial contraction, and a third to tiles."""
 
     def __init__(self, store: Store, split: int, placement: Placement) -> None:
         self._store, self._split, self._placement = store, split, placement
         self._limit = placement.budget // 3 // placement.dtype.itemsize
-        self._partial: _Partial | None = None
+        self._partial = Cached[Tensor]()
         self._buffers: dict[str, Tensor] = {}
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
@@ -57,25 +48,22 @@ class DimensionTree:
         return copied + 2 * columns * tiling.unfolded_sides(sides, self._split)
 
     def _whole_partial(self, factors: Factors, side: slice) -> Tensor:
+        """(restarts * rank, cells of the side): the data contracted over the other side, kept for this one's modes."""
+        if len(factors[side]) == 1:
+            return self._contract_all(factors, side, keep=False)
+        others = factors[self._split :] if side.start == 0 else factors[: self._split]
+        return self._partial.get(others, lambda: self._contract_all(factors, side, keep=True))
+
+    def _contract_all(self, factors: Factors, side: slice, keep: bool) -> Tensor:
         store, left, columns = self._store, side.start == 0, math.prod(factors[0].shape[:2])
-        others = list(factors[self._split :] if left else factors[: self._split])
-        shared, kept = len(store.shape[side]) > 1, self._partial
-        if shared and kept and kept.left == left and all(map(operator.is_, others, kept.others)):
-            return kept.values
-        if shared:
-            self._partial = None
         if store.resident and self._cost(store.shape, columns) <= self._limit:
-            partial = self._contract_branch(store.resident.values, factors, left, shared)
-        else:
-            count = columns * math.prod(store.shape[side])
-            partial = (self._buffer("partial", count) if shared else factors[0].new_empty(count)).zero_()
-            for box, values, _ in store.tiles(lambda sides: self._cost(sides, columns), self._limit):
-                part = self._contract_branch(values, cut(factors, box), left, False)
-                partial.view(columns, *store.shape[side])[:, *box[side]] += part[0].unflatten(1, values.shape[side])
-            partial = partial.view(1, columns, -1)
-        if shared:
-            self._partial = _Partial(left, others, partial)
-        return partial
+            return self._contract_branch(store.resident.values, factors, left, keep)
+        count = columns * math.prod(store.shape[side])
+        partial = (self._buffer("partial", count) if keep else factors[0].new_empty(count)).zero_()
+        for box, values, _ in store.tiles(lambda sides: self._cost(sides, columns), self._limit):
+            part = self._contract_branch(values, cut(factors, box), left, False)
+            partial.view(columns, *store.shape[side])[:, *box[side]] += part.unflatten(1, values.shape[side])
+        return partial.view(columns, -1)
 
     def _buffer(self, name: str, elements: int) -> Tensor:
         """Memory that outlives the iteration: a fresh allocation of this size costs page faults."""
@@ -85,7 +73,7 @@ class DimensionTree:
         return self._buffers[name][:elements]
 
     def _contract_branch(self, values: Tensor, factors: Factors, left: bool, keep: bool) -> Tensor:
-        """(1, restarts * rank, cells of the left or right modes): `values` contracted over the other modes."""
+        """(restarts * rank, cells of the left or right modes): `values` contracted over the other modes."""
         others = factors[self._split :] if left else factors[: self._split]
         matrix = values.reshape(math.prod(values.shape[: self._split]), -1)
         kept, summed = matrix.shape if left else matrix.shape[::-1]
@@ -93,14 +81,12 @@ class DimensionTree:
         space = self._buffer("product", columns * summed) if len(others) > 1 else None
         product = khatri_rao(others, factors[0], space).flatten(0, 1)
         out = self._buffer("partial", columns * kept) if keep else None
-        if left:  # BLAS is fastest with the data as the untransposed operand
-            return torch.mm(matrix, product.T, out=out if out is None else out.view(-1, columns)).T[None]
-        return torch.mm(product, matrix, out=out if out is None else out.view(columns, -1))[None]
+        return torch.mm(product, matrix.T if left else matrix, out=out if out is None else out.view(columns, -1))
 
     def _fold(self, partial: Tensor, side: Factors, position: int) -> Tensor:
         """Finish a contraction that still spans the modes of `side`, keeping the mode at `position`."""
         if len(side) == 1:
             return partial
         before, after = khatri_rao(side[:position], side[0]), khatri_rao(side[position + 1 :], side[0])
-        before, after = (each.reshape(1, partial.shape[1], -1) for each in (before, after))
+        before, after = (each.reshape(len(partial), -1) for each in (before, after))
         return self._placement.backend.fold(partial, before, after)

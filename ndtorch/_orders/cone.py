@@ -22,3 +22,17 @@ class Cone:
     @property
     def size(self) -> int:
         return self.plan.size
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether a factor's rows are independent."""
+        return self.plan.is_free and not len(self.rays)
+
+    def random_columns(self, bits: np.random.PCG64, restarts: range, rank: int) -> Array:
+        """(restarts, rank, size), of mean magnitude one. A restart's columns depend on no other's."""
+        shape = (rank, self.plan.uniforms_per_column)
+        bits.advance(restarts.start * shape[0] * shape[1])
+        columns = self.plan.random_columns(np.random.Generator(bits).random((len(restarts), *shape)))
+        if len(self.rays):
+            columns[:, : len(self.rays)] = self.rays / abs(self.rays).mean(-1, keepdims=True)
+        return columns

@@ -1,155 +1,237 @@
-"""An order compiled for projection: its kind, and the tables that each backend reads."""
+"""An order on the positions of one mode, as an object that answers all that solvers and backends ask of it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import zlib
+from abc import ABC, abstractmethod
 from functools import cached_property, lru_cache
-from typing import Any, Literal
+from typing import ClassVar
 
 import numpy as np
 import torch
 
-from .._base import checks
+from .. import _core
 from .._base.types import Array
 from . import graph
 from .cover import Cover, build_cover
-from .poset import Poset
 
-Kind = Literal["free", "chain", "forest", "graph", "unimodal"]
-NAMES = ("increasing", "decreasing", "unimodal")
-_FEW_IDEALS = 32
 NO_EDGES = np.empty((2, 0), dtype=np.int64)
 
 
-@dataclass(frozen=True)
-class UnimodalAlong:
-    """Unimodal when the positions are read in the sequence `path`, as for labels stored out of order."""
+class Plan(ABC):
+    """The defaults suit any cone that has a compiled projector: a device then leaves it to the host."""
 
-    __module__ = "ndtorch"  # where pickles look for it
-    path: tuple[int, ...]
+    title: ClassVar[str]  # in checkpoints
+    cost: ClassVar[float]  # nanoseconds to project one element
 
+    direction: int | None = None  # 1 or -1 along a chain, and 0 with no order; devices have kernels for these
+    path: Array | None = None  # the positions from end to end, if the turn of a unimodal column may lie anywhere
+    has_cover = False  # whether Dykstra's method applies
+    is_order = True  # whether every rising function of a column in the cone is in it too, as "mu" needs
+    is_convex = True
 
-Order = Poset | Literal["increasing", "decreasing", "unimodal"] | None
-ResolvedOrder = Order | UnimodalAlong
+    def __init__(self, size: int, edges: Array) -> None:
+        self.size = size
+        self.edges = edges  # (2, count): the neighbours that a projection may tie, lower ends first
 
+    @property
+    def is_free(self) -> bool:
+        return self.direction == 0
 
-class Plan:
-    """What a backend needs to know of an order.
+    @property
+    @abstractmethod
+    def projector(self) -> _core.Projector | None:
+        """None if there is nothing to do but clip."""
 
-    A "chain" runs along the axis. A "forest" points one way: away from its roots if `sign` is 1, towards
-    them if it is -1, which is also the sign of a decreasing chain. For "unimodal", `edges` joins neighbours.
-    """
-
-    def __init__(self, size: int, edges: Array, path: Array | None = None) -> None:
-        self.size, self.edges, self.path = size, edges, path
-        self.kind: Kind = "graph"
-        self.sign = 1
-        self._covers: dict[torch.device, Cover] = {}
-        self._paths: dict[torch.device, torch.Tensor] = {}
-        steps = edges[1] - edges[0]
-        if not len(steps):
-            self.kind = "free"
-        elif path is not None:
-            self.kind = "unimodal"
-        elif len(steps) == size - 1 and abs(steps[0]) == 1 and (steps == steps[0]).all():
-            self.kind, self.sign = "chain", int(steps[0])
-        elif np.bincount(edges[1]).max() == 1:
-            self.kind = "forest"
-        elif np.bincount(edges[0]).max() == 1:
-            self.kind, self.sign = "forest", -1
+    @property
+    def line(self) -> Array | None:
+        """The positions in the sequence that a drawn curve follows, if the order is a single line."""
+        return None
 
     @cached_property
     def levels(self) -> Array:
         """Heights that rise strictly along every edge."""
-        if self.kind == "chain":
-            return np.arange(self.size)[:: self.sign]
         return graph.levels(self.size, self.edges)
 
-    @cached_property
-    def table(self) -> Array:
-        """The structure as one int64 array, in the layout that this kind's CPU kernel documents."""
-        size, (lower, upper) = self.size, self.edges
-        if self.kind == "forest":
-            parents, children = self.edges[:: self.sign]
-            parent = np.full(size, -1)
-            parent[children] = parents
-            return np.concatenate([np.argsort(-self.sign * self.levels, kind="stable"), parent])
-        if self.kind == "graph":
-            keys = np.concatenate([2 * lower, 2 * upper + 1])
-            arcs = np.argsort(keys, kind="stable")
-            offsets = np.searchsorted(keys[arcs], np.arange(2 * size + 1))
-            return np.concatenate([lower, upper, offsets, np.concatenate([upper, lower])[arcs], arcs % len(lower)])
-        return np.empty(0, dtype=np.int64) if self.path is None else self.path
+    def fingerprint(self) -> list[str | int]:
+        """What a checkpoint knows it by."""
+        return [self.title, zlib.crc32(self.edges.tobytes())]
 
-    @cached_property
-    def ideals(self) -> Array | None:
-        """If the lower sets are few, a row for each: its bits, and the earlier set and element that make it."""
-        if self.size >= _FEW_IDEALS:
-            return None
-        below = [0] * self.size
-        for lower, upper in self.edges.T.tolist():
-            below[upper] |= 1 << lower
-        sets, seen = [(0, 0, 0)], {0}
-        for number, (bits, _, _) in enumerate(sets):
-            for element in range(self.size):
-                larger = bits | 1 << element
-                if larger not in seen and not below[element] & ~bits:
-                    seen.add(larger)
-                    sets.append((larger, number, element))
-            if len(sets) > _FEW_IDEALS:
-                return None
-        return np.array(sets, dtype=np.int64)
+    def is_exact_in_torch(self, device: torch.device) -> bool:
+        """Whether the portable code projects onto it without iterating."""
+        return False
+
+    def edges_on(self, device: torch.device) -> torch.Tensor:
+        return _edges_on(self, device)
+
+    def cover(self, device: torch.device) -> Cover:
+        """The cover of the edges by chains and stars, kept on `device`."""
+        return _cover_on(self, device)
+
+    @property
+    def uniforms_per_column(self) -> int:
+        return self.size + 2
+
+    @abstractmethod
+    def random_columns(self, uniform: Array) -> Array:
+        """Positive columns of mean one in the cone, along the last axis, from `uniforms_per_column` numbers each."""
 
     def violation(self, columns: Array, signed: bool = False) -> str | None:
         """Why the (size, count) array is not in the cone, if it is not."""
         if not signed and (columns < 0).any():
             row, column = np.argwhere(columns < 0)[0]
             return f"column {column} is negative in row {row}"
-        steps = columns[self.edges[1]] - columns[self.edges[0]]
-        unimodal = self.kind == "unimodal"
-        broken = (np.cumsum(steps < 0, 0) > 0) & (steps > 0) if unimodal else steps < 0
+        return self._violation_of_shape(columns)
+
+    def _violation_of_shape(self, columns: Array) -> str | None:
+        return self._first_broken(columns[self.edges[1]] < columns[self.edges[0]], "falls")
+
+    def _first_broken(self, broken: Array, verb: str) -> str | None:
         if not broken.any():
             return None
         edge, column = np.argwhere(broken)[0]
         lower, upper = self.edges[:, edge]
-        return f"column {column} {'rises again' if unimodal else 'falls'} from row {lower} to row {upper}"
+        return f"column {column} {verb} from row {lower} to row {upper}"
 
-    def cover(self, device: torch.device) -> Cover:
-        """The cover of the edges by chains and stars, kept on `device`."""
-        if device not in self._covers:
-            self._covers[device] = build_cover(self.size, self.edges, self.levels, device)
-        return self._covers[device]
+    def _rising_values(self, uniform: Array) -> Array:
+        """Sorted noise alone would make long columns all alike, so each has a power of its own."""
+        values = np.sort((1 - uniform[..., : self.size]) ** np.exp(3 * uniform[..., -1:] - 1.25) + 0.01, -1)
+        return values / values.mean(-1, keepdims=True)
 
-    def path_on(self, device: torch.device) -> torch.Tensor:
-        if device not in self._paths:
-            self._paths[device] = torch.tensor(self.path, device=device)
-        return self._paths[device]
-
-
-def check_order(name: str, order: Any) -> None:
-    if order is None or isinstance(order, Poset) or (isinstance(order, str) and order in NAMES):
-        return
-    error = ValueError if isinstance(order, str) else TypeError
-    raise error(f"{name} must be None, {checks.listing(NAMES)} or a Poset, but got {checks.shown(order)}")
+    def _rising_with(self, heights: Array, uniform: Array) -> Array:
+        columns = np.empty_like(heights)
+        np.put_along_axis(columns, np.argsort(heights, -1), self._rising_values(uniform), -1)
+        return columns
 
 
-def plan_of(order: ResolvedOrder | str, size: int) -> Plan:
-    if isinstance(order, Poset):
-        return plan_of_edges(size, order._edges.numpy().tobytes())
-    return _plan_of_name(order, size)
+@lru_cache(maxsize=64)
+def _edges_on(plan: Plan, device: torch.device) -> torch.Tensor:
+    return torch.tensor(plan.edges.copy(), device=device)
+
+
+@lru_cache(maxsize=64)
+def _cover_on(plan: Plan, device: torch.device) -> Cover:
+    return build_cover(plan.size, plan.edges, plan.levels, device)
+
+
+class Unordered(Plan):
+    title, cost, direction, projector = "free", 1, 0, None
+
+    def is_exact_in_torch(self, device: torch.device) -> bool:
+        return True
+
+    def random_columns(self, uniform: Array) -> Array:
+        values = 1 - uniform[..., : self.size]
+        return values / values.mean(-1, keepdims=True)
+
+
+class Chain(Plan):
+    """Along the axis, one way or the other."""
+
+    title, cost = "chain", 10
+    direction: int
+
+    def __init__(self, size: int, edges: Array) -> None:
+        super().__init__(size, edges)
+        self.direction = int(edges[1, 0] - edges[0, 0])
+
+    @cached_property
+    def projector(self) -> _core.Projector:
+        return _core.chain_projector(self.size, self.direction)
+
+    @property
+    def line(self) -> Array:
+        return np.arange(self.size)
+
+    @cached_property
+    def levels(self) -> Array:
+        return np.arange(self.size)[:: self.direction]
+
+    def is_exact_in_torch(self, device: torch.device) -> bool:
+        return True
+
+    def random_columns(self, uniform: Array) -> Array:
+        return np.ascontiguousarray(self._rising_values(uniform)[..., :: self.direction])
+
+
+class Unimodal(Plan):
+    title, cost, is_convex = "unimodal", 50, False
+    path: Array
+
+    def __init__(self, path: Array) -> None:
+        super().__init__(len(path), np.stack([path[:-1], path[1:]]))
+        self.path = path
+
+    @cached_property
+    def projector(self) -> _core.Projector:
+        return _core.unimodal_projector(self.path)
+
+    @property
+    def line(self) -> Array:
+        return self.path
+
+    def is_exact_in_torch(self, device: torch.device) -> bool:
+        return True
+
+    def random_columns(self, uniform: Array) -> Array:
+        peak = uniform[..., -2:-1] * self.size
+        return self._rising_with(-abs(np.argsort(self.path) + 0.5 - peak), uniform)
+
+    def _violation_of_shape(self, columns: Array) -> str | None:
+        steps = np.diff(columns[self.path], axis=0)
+        return self._first_broken((np.cumsum(steps < 0, 0) > 0) & (steps > 0), "rises again")
+
+
+class Graph(Plan):
+    """Any poset."""
+
+    title, cost, has_cover = "graph", 60, True
+
+    @cached_property
+    def projector(self) -> _core.Projector:
+        return _core.poset_projector(self.size, np.ascontiguousarray(self.edges))
+
+    def is_exact_in_torch(self, device: torch.device) -> bool:
+        return self.cover(device).disjoint
+
+    @property
+    def uniforms_per_column(self) -> int:
+        return 2 * self.size + 2
+
+    def random_columns(self, uniform: Array) -> Array:
+        return self._rising_with(self.levels + 0.5 * uniform[..., self.size : -2], uniform)
+
+
+class Forest(Graph):
+    """It points away from its roots if `sign` is 1, and towards them if it is -1."""
+
+    title, cost = "forest", 30
+
+    def __init__(self, size: int, edges: Array, sign: int) -> None:
+        super().__init__(size, edges)
+        self._sign = sign
+
+    @cached_property
+    def projector(self) -> _core.Projector:
+        above, children = self.edges[:: self._sign]
+        parents = np.full(self.size, -1, np.int64)
+        parents[children] = above
+        return _core.forest_projector(np.argsort(-self._sign * self.levels, kind="stable"), parents, self._sign)
+
+    @property
+    def line(self) -> Array | None:
+        return np.argsort(self.levels) if self.levels.max() == self.size - 1 else None
 
 
 @lru_cache(maxsize=32)
-def plan_of_edges(size: int, edges: bytes) -> Plan:
-    return Plan(size, np.frombuffer(edges, dtype=np.int64).reshape(2, -1))
-
-
-@lru_cache(maxsize=32)
-def _plan_of_name(order: str | UnimodalAlong | None, size: int) -> Plan:
-    if order is None:
-        return Plan(size, NO_EDGES)
-    path = np.array(order.path) if isinstance(order, UnimodalAlong) else np.arange(size)
-    edges = np.stack([path[:-1], path[1:]])
-    if order == "increasing" or order == "decreasing":
-        return Plan(size, edges if order == "increasing" else edges[::-1])
-    return Plan(size, edges, path)
+def plan_of_edges(size: int, covering_edges: bytes) -> Plan:
+    """The simplest plan that has these edges."""
+    edges = np.frombuffer(covering_edges, dtype=np.int64).reshape(2, -1)
+    steps = edges[1] - edges[0]
+    if not len(steps):
+        return Unordered(size, edges)
+    if len(steps) == size - 1 and abs(steps[0]) == 1 and (steps == steps[0]).all():
+        return Chain(size, edges)
+    if np.bincount(edges[1]).max() == 1:
+        return Forest(size, edges, 1)
+    return Forest(size, edges, -1) if np.bincount(edges[0]).max() == 1 else Graph(size, edges)

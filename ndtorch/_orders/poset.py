@@ -13,6 +13,7 @@ import torch
 from .._base import checks
 from .._base.types import Array
 from . import graph
+from .plan import Plan, plan_of_edges
 
 Elements = int | Iterable[Hashable]
 MOST_ELEMENTS = 30_000_000
@@ -120,6 +121,22 @@ class Poset:
     def dual(self) -> Poset:
         """The same elements with every relation reversed."""
         return self._from_covers(self._size, self._labels, self._edges.numpy()[::-1])
+
+    def _plan(self, size: int) -> Plan:
+        return plan_of_edges(size, self._edges.numpy().tobytes())
+
+    def _summary(self) -> str | None:
+        return f"poset with {self._edges.shape[1]} covering edges" if self._edges.numel() else None
+
+    def _saved(self) -> tuple[dict[str, Any], Array]:
+        return {"order": "poset", "poset_labels": self._labels}, self._edges.numpy()
+
+    @classmethod
+    def _restored(cls, labels: tuple[Hashable, ...] | None, edges: Any, size: int) -> Poset:
+        """Built as from relations, since the kernels trust a poset's edges."""
+        if labels is not None and len(labels) != size:
+            raise ValueError(f"a poset's labels do not number {size}")
+        return cls._from_covers(size, labels, Poset(size, edges.T)._edges.numpy())
 
     def __mul__(self, other: Poset) -> Poset:
         """The product order, row-major. Its labels are pairs, unless both posets come from counts."""

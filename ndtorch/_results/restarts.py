@@ -14,8 +14,9 @@ import torch
 from torch import Tensor
 
 from .._base.arrays import to_numpy
+from .._base.precision import onto
 from .._base.types import Array
-from .._orders.plan import ResolvedOrder
+from .._orders.constraints import ResolvedOrder
 
 # The fields of `Restarts` that are NumPy arrays with the restart as their leading axis.
 STATISTICS = ("loss", "objective", "total", "converged", "n_iter")
@@ -81,7 +82,7 @@ class Restarts:
         if device is None:
             return self.converted(to_numpy)
         return self.converted(
-            lambda array: (array if isinstance(array, Tensor) else torch.from_numpy(array)).to(device)
+            lambda array: onto(array if isinstance(array, Tensor) else torch.from_numpy(array), device)
         )
 
     def model_norms(self) -> Array:

@@ -7,9 +7,8 @@ import torch
 
 from .._base.files import read_archive, write_archive
 from .._base.types import Array, PathLike
-from .._operands.losses import read_loss
-from .._orders.plan import ResolvedOrder, UnimodalAlong, check_order
-from .._orders.poset import Poset
+from .._losses import read_loss
+from .._orders.constraints import constraint_of, restored
 from .labels import decode, encode
 from .restarts import OPTIONAL_STATISTICS, STATISTICS, Description, Restarts
 
@@ -24,17 +23,11 @@ def write(path: PathLike, restarts: Restarts, index: int) -> None:
     modes = []
     for mode, order in enumerate(description.orders):
         arrays[f"factor_{mode}"] = restarts.factors[mode]
-        entry = {
-            "name": encode(description.mode_names[mode]),
-            "labels": encode(description.labels[mode]),
-            "order": order,
-        }
-        if isinstance(order, Poset):
-            arrays[f"edges_{mode}"] = order._edges.numpy()
-            entry |= {"order": "poset", "poset_labels": encode(order._labels)}
-        elif isinstance(order, UnimodalAlong):
-            entry |= {"order": "unimodal", "path": order.path}
-        modes.append(entry)
+        entry, array = constraint_of(order)._saved()
+        if array is not None:
+            arrays[f"edges_{mode}"] = array
+        entry |= {"name": description.mode_names[mode], "labels": description.labels[mode]}
+        modes.append({key: encode(value) for key, value in entry.items()})
     header = {
         "modes": modes,
         "loss": read_loss(description.loss).name if callable(description.loss) else description.loss,
@@ -90,11 +83,11 @@ def _check_arrays(arrays: dict[str, Array], factors: list[Array], index: Any) ->
 
 
 def _description(header: dict[str, Any], arrays: dict[str, Array], sizes: list[int]) -> Description:
-    modes, loss = header["modes"], header["loss"]
+    modes, loss = [{key: decode(value) for key, value in entry.items()} for entry in header["modes"]], header["loss"]
     description = Description(
-        orders=tuple(_order(entry, sizes[mode], arrays.get(f"edges_{mode}")) for mode, entry in enumerate(modes)),
-        mode_names=tuple(decode(entry["name"]) for entry in modes),
-        labels=tuple(decode(entry["labels"]) for entry in modes),
+        orders=tuple(restored(entry, arrays.get(f"edges_{mode}"), sizes[mode]) for mode, entry in enumerate(modes)),
+        mode_names=tuple(entry["name"] for entry in modes),
+        labels=tuple(entry["labels"] for entry in modes),
         loss=loss if str(loss).startswith("callable") else read_loss(loss).name,
         fixed_modes=tuple(header["fixed_modes"]),
         seed=header["seed"],
@@ -108,15 +101,3 @@ def _description(header: dict[str, Any], arrays: dict[str, Array], sizes: list[i
     for per_mode in (description.known, description.levels, description.penalties):
         _require(per_mode is None or len(per_mode) == len(sizes), "its header disagrees on the number of modes")
     return description
-
-
-def _order(entry: dict[str, Any], size: int, edges: Any) -> ResolvedOrder:
-    if entry["order"] == "poset":  # built as from relations: the kernels trust a poset's edges
-        labels = decode(entry["poset_labels"])
-        _require(labels is None or len(labels) == size, f"a poset's labels do not number {size}")
-        return Poset._from_covers(size, labels, Poset(size, edges.T)._edges.numpy())
-    check_order("an order", entry["order"])
-    if "path" not in entry:
-        return entry["order"]
-    _require(sorted(entry["path"]) == list(range(size)), "a unimodal path is not a permutation")
-    return UnimodalAlong(tuple(entry["path"]))

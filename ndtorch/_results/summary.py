@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._base.arrays import to_numpy
-from .._orders.poset import Poset
+from .._orders.constraints import constraint_of
 from .restarts import Description, Restarts
 
 
@@ -32,10 +32,7 @@ def summary(restarts: Restarts, index: int) -> str:
 def _constraints(description: Description, mode: int) -> str:
     order, signed = description.orders[mode], mode in description.signed_modes
     parts = ["signed"] if signed else []
-    if isinstance(order, Poset) and order.edges.numel():
-        parts.append(f"poset with {order.edges.shape[1]} covering edges")
-    elif order is not None and not isinstance(order, Poset):
-        parts.append(order if isinstance(order, str) else "unimodal")
+    parts += filter(None, [constraint_of(order)._summary()])
     parts = parts or ["nonnegative"]
     if mode in description.fixed_modes:
         parts.append("fixed")

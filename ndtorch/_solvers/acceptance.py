@@ -1,10 +1,9 @@
 """One iteration of every restart: try a step, keep it or not, and tell whether the restart has converged.
 
 As in Ang et al. (arXiv:2001.04321), a restart keeps a step only if its objective did not rise. Otherwise it drops its
-momentum, or, if it had none, backtracks. Nothing here waits for a device.
+momentum, or, if it had none, backtracks. Nothing here waits for a device. core/kernels/acceptance.hpp is its twin.
 """
 
-import dataclasses
 import math
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,17 +11,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._backends.interface import Tolerance
+from .backtracking import effective_step, has_collapsed
 from .solver import Solver
 from .state import State
 
 _AUDIT_PERIOD = 40
+_LEAST_MOMENTUM, _MOST_MOMENTUM = 0.3, 0.999
 
 
-class _Verdict(NamedTuple):
-    """One number per restart. All but the first two are the next state's."""
+class _Standing(NamedTuple):
+    """The fields of `State` that a verdict changes, in NumPy or torch."""
 
-    accepted: Any
-    change: Any
     objective: Any
     momentum: Any
     next_momentum: Any
@@ -32,86 +32,80 @@ class _Verdict(NamedTuple):
     converged: Any
 
 
+def has_ended(state: State, tol: float) -> Tensor:
+    return state.converged | has_collapsed(state.step, tol)
+
+
 def iterate(solver: Solver, state: State, iteration: int) -> tuple[State, Tensor]:
-    """The next state, and each restart's change in loss. A restart that has converged stays as it is."""
+    """The next state, and each restart's change in loss. A restart that has ended stays as it is."""
     problem, trial = solver.problem, solver.step(state, iteration)
-    if trial.change is None:
-        tried = problem.objective(trial.factors)
-        change = tried - state.objective
-    else:
-        change = trial.change.to(state.objective.dtype)
-        tried = state.objective + change
-    before = (getattr(state, name) for name in _Verdict._fields[2:])
-    verdict = _Verdict(
-        *problem.backend.elementwise(partial(_judge, solver, solver.patience(iteration)), change, tried, *before)
+    before = (getattr(state, name) for name in _Standing._fields)
+    judge = partial(_judge, solver.tolerance)
+    accepted, change, *after = problem.backend.elementwise(
+        judge, trial.change, trial.objective, trial.patience, *before
     )
-
     factors = trial.factors
-    if problem.backend.may_hold(~verdict.accepted):  # otherwise the contractions cached for the trial stay valid
-        keep = verdict.accepted[:, None, None]
+    if problem.backend.may_hold(~accepted):  # otherwise the contractions cached for the trial stay valid
         pairs = zip(trial.factors, state.factors, strict=True)
-        factors = [new if new is old else torch.where(keep, new, old) for new, old in pairs]
-    loss_change = verdict.change
+        factors = [new if new is old else torch.where(accepted[:, None, None], new, old) for new, old in pairs]
     if problem.penalties:
-        loss_change = loss_change + problem.penalty(state.factors) - problem.penalty(factors)
-    following = State(
-        ids=state.ids,
-        factors=factors,
-        previous=trial.previous,
-        spare=state.spare,
-        objective=verdict.objective,
-        measured=state.measured,
-        momentum=verdict.momentum,
-        next_momentum=verdict.next_momentum,
-        step=verdict.step,
-        damping=state.damping if trial.damping is None else trial.damping,
-        inner_steps=state.inner_steps if trial.inner_steps is None else trial.inner_steps,
-        stalls=verdict.stalls,
-        revivals=state.revivals,
-        n_iter=verdict.n_iter,
-        converged=verdict.converged,
-    )
-    return following, loss_change
+        change = change + problem.penalty(state.factors) - problem.penalty(factors)
+    return state.updated(factors=factors, own=trial.own, **_Standing(*after)._asdict()), change
 
 
-def _judge(solver: Solver, patience: int, library: Any, change: Any, tried: Any, *before: Any) -> _Verdict:
-    objective, momentum, next_momentum, step, stalls, n_iter, converged = before
-    where, running = library.where, ~converged
+def _bolder(momentum: Any) -> Any:
+    return 1 - 0.8 * (1 - momentum)
+
+
+def _more_cautious(momentum: Any) -> Any:
+    return 1 - 2 * (1 - momentum)
+
+
+def _judge(tolerance: Tolerance, library: Any, change: Any, tried: Any, patience: Any, *standing: Any) -> list[Any]:
+    """Whether each trial is accepted, the change that this makes, and the new standing."""
+    where, old = library.where, _Standing(*standing)
+    running = ~(old.converged | has_collapsed(old.step, tolerance.relative))
     accepted = (change <= 0) & (tried > -math.inf) & running
-    objective = where(accepted, tried, objective)
-    next_momentum = (1 - where(accepted, 0.8 * (1 - next_momentum), 2 * (1 - next_momentum))).clip(0.3, 0.999)
-    next_step = where(accepted, 2 * step, where(momentum > 0, step, step / 4)).clip(1e-13, 1.0)
-    if solver.tol:
-        # A loss of a billionth of the data's magnitude counts as an exact fit, and rounding sets a floor too.
-        rounding = 4 * torch.finfo(solver.problem.operand.dtype).eps ** 2
-        floor = (solver.tol * 1e-9 + rounding) * solver.problem.magnitude
-        stalled = abs(change) <= (abs(objective) * solver.tol + floor) * step
-        stalls = where(stalled, stalls + 1, where(accepted, 0, stalls))
-        converged = converged | (stalls >= patience) | (next_step < 1e-12)
-    change, momentum = where(accepted, change, 0.0), where(accepted, next_momentum, 0.0)
-    return _Verdict(
-        accepted, change, objective, momentum, next_momentum, next_step, stalls, n_iter + running, converged
-    )
+    objective = where(accepted, tried, old.objective)
+    stalls, converged = old.stalls, old.converged
+    if tolerance.relative:
+        stalled = abs(change) <= _negligible(tolerance, library, abs(objective), old.step, accepted)
+        stalls = where(stalled & running, stalls + 1, where(accepted, 0, stalls))
+        converged = converged | (running & (stalls >= patience))
+    backtracks = running & (old.momentum == 0)
+    step = where(accepted, 2 * old.step, where(backtracks, old.step / 4, old.step)).clip(1e-13, 1.0)
+    next_momentum = where(accepted, _bolder(old.next_momentum), _more_cautious(old.next_momentum))
+    next_momentum = next_momentum.clip(_LEAST_MOMENTUM, _MOST_MOMENTUM)
+    momentum = where(accepted, next_momentum, 0.0)
+    new = _Standing(objective, momentum, next_momentum, step, stalls, old.n_iter + running, converged)
+    return [accepted, where(accepted, change, 0.0), *new]
 
 
-def has_drifted(solver: Solver, state: State, iteration: int) -> Tensor:
+def _negligible(tolerance: Tolerance, library: Any, size: Any, step: Any, accepted: Any) -> Any:
+    """A short step must gain little even for its length. A rise that rounding could cause is no sign of anything."""
+    rounding = 4 * tolerance.epsilon * (size * size.clip(tolerance.magnitude, None)) ** 0.5 + tolerance.floor
+    gain = (tolerance.relative * size + tolerance.floor) * effective_step(library, step)
+    return gain + library.where(accepted, 0.0, rounding)
+
+
+def has_drifted(tolerance: Tolerance, state: State, iteration: int) -> Tensor:
     """Whether rounding may show in an objective that is a running sum.
 
     Either it has fallen a long way, or the tolerance is near the gain that noise in the gradient seems to bring.
     """
-    eps, magnitude = torch.finfo(solver.problem.operand.dtype).eps, solver.problem.magnitude
-    drifted = (state.objective < eps**0.6 * state.measured) & (state.measured > 1e-9 * magnitude)
-    if solver.tol and iteration % _AUDIT_PERIOD == 0:
-        drifted |= state.objective * solver.tol < 1e4 * eps**2 * magnitude
-    return drifted & ~state.converged
+    tol, _, epsilon, magnitude = tolerance
+    drifted = (state.objective < epsilon**0.6 * state.measured) & (state.measured > 1e-9 * magnitude)
+    if tol and iteration % _AUDIT_PERIOD == 0:
+        drifted |= state.objective * tol < 1e4 * epsilon**2 * magnitude
+    return drifted & ~has_ended(state, tol)
 
 
 def remeasure(solver: Solver, state: State, iteration: int) -> State:
     """Measure drifted objectives from the cells. A restart ends if its gain since the last time was only noise."""
-    drifted, exact = has_drifted(solver, state, iteration), solver.problem.objective(state.factors)
-    only_noise = drifted & (state.measured - exact <= solver.tol * exact) & (solver.tol > 0)
-    return dataclasses.replace(
-        state,
+    tol, drifted = solver.tolerance.relative, has_drifted(solver.tolerance, state, iteration)
+    exact = solver.problem.objective(state.factors)
+    only_noise = drifted & (state.measured - exact <= tol * exact) & (tol > 0)
+    return state.updated(
         objective=torch.where(drifted, exact, state.objective),
         measured=torch.where(drifted, exact, state.measured),
         converged=state.converged | only_noise,

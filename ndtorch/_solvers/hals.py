@@ -1,13 +1,18 @@
 """ND-HALS: exact column updates for the Gaussian loss."""
 
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor
 
 from .._backends import Move, Push
-from .._operands.losses import Loss
+from .._losses import Loss
+from .._orders.plan import Plan
+from .backtracking import effective_step
 from .pg import extrapolated, update_each_mode
 from .problem import Problem
 from .solver import Solver
-from .state import State, Trial
+from .state import Extrapolation, State, Trial
 
 
 class Hals(Solver):
@@ -23,20 +28,21 @@ class Hals(Solver):
     """
 
     name = "hals"
-    accumulates_loss = True
+    has_compiled_twin = sums_changes = True
 
     @staticmethod
-    def limitation(loss: Loss, signed: bool) -> str | None:
-        return None if loss.beta == 2 else f"fits only the Gaussian loss, but the loss is {loss.name!r}"
+    def limitation(loss: Loss, plans: Sequence[Plan], signed: bool) -> str | None:
+        return None if loss.is_gaussian else f"fits only the Gaussian loss, but the loss is {loss.name!r}"
 
     def step(self, state: State, iteration: int) -> Trial:
         problem = self.problem
         if not problem.is_least_squares:
-            return Trial(update_each_mode(problem, extrapolated(problem, state, 0.0), state.step), None, state.factors)
-        walk, previous = Walk(problem, state), list(state.factors)
+            factors = update_each_mode(self, extrapolated(problem, state, 0.0), state.step)
+            return self.trial(state, factors, Extrapolation(state.factors))
+        walk, previous = Walk(self, state), list(state.factors)
 
         def push(mode: int) -> Push:
-            return Push(state.previous[mode], state.momentum)
+            return Push(state.own.previous[mode], state.momentum)
 
         leading, (first, *trailing) = halves(problem)
         for mode in leading:
@@ -46,7 +52,7 @@ class Hals(Solver):
         walk.solve(first, before=push(first))
         for mode in trailing:
             walk.solve(mode)
-        return Trial(walk.factors, walk.change, previous)
+        return self.trial(state, walk.factors, Extrapolation(previous), walk.change)
 
 
 def halves(problem: Problem) -> tuple[list[int], list[int]]:
@@ -59,8 +65,8 @@ def halves(problem: Problem) -> tuple[list[int], list[int]]:
 class Walk:
     """Changes one factor at a time, and adds up what that does to a least-squares objective."""
 
-    def __init__(self, problem: Problem, state: State) -> None:
-        self._problem, self._step = problem, state.step
+    def __init__(self, solver: Solver, state: State) -> None:
+        self._problem, self._sweeps, self._step = solver.problem, solver.sweeps, effective_step(torch, state.step)
         self.factors = list(state.factors)
         self._changes: list[Tensor] = []
 
@@ -77,7 +83,7 @@ class Walk:
         return update.solved
 
     def solve(self, mode: int, before: Push | None = None, after: Push | None = None) -> Tensor:
-        return self.move(mode, Move(self._problem.sweeps[mode], self._step, before, after))
+        return self.move(mode, Move(self._sweeps[mode], self._step, before, after))
 
     def jump(self, mode: int, factor: Tensor, change: Tensor) -> None:
         self.factors[mode] = factor

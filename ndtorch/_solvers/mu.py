@@ -1,15 +1,19 @@
 """Multiplicative updates under an order: one weighted projection of all columns. See docs/losses.md."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from .._backends.interface import least_weight
 from .._base.precision import widest
-from .._operands.losses import Loss
+from .._losses import Loss
+from .._orders.plan import Plan
+from .backtracking import effective_step
 from .pg import extrapolated
 from .problem import Penalty
 from .solver import Solver
-from .state import State, Trial
+from .state import Extrapolation, State, Trial
 
 _LEAST_ENTRY = 1e-12  # a zero would stay zero for ever
 _LIFT = 0.1  # of a column's greatest entry
@@ -20,21 +24,22 @@ class MultiplicativeUpdates(Solver):
     needs_row_curvature = False
 
     @staticmethod
-    def limitation(loss: Loss, signed: bool) -> str | None:
-        if loss.beta is None:
+    def limitation(loss: Loss, plans: Sequence[Plan], signed: bool) -> str | None:
+        if not loss.has_majorant:
             return f"fits only beta-divergences, but the loss is {loss.name!r}"
+        if not all(plan.is_order for plan in plans):
+            return "relies on each mode's order, so it takes no curves"
         return "cannot change an entry's sign, so it takes no signed modes" if signed else None
 
     def step(self, state: State, iteration: int) -> Trial:
         factors = extrapolated(self.problem, state, 0.5)
         for mode in self.problem.free_modes:
             factors[mode] = self._update(state, factors, mode)
-        return Trial(factors, None, state.factors)
+        return self.trial(state, factors, Extrapolation(state.factors))
 
     def _update(self, state: State, factors: list[Tensor], mode: int) -> Tensor:
-        problem, factor, step = self.problem, factors[mode], state.step[:, None, None]
-        cone, beta, wide = problem.cones[mode], problem.loss.beta, widest(factor.device)
-        assert beta is not None
+        problem, factor, step = self.problem, factors[mode], effective_step(torch, state.step)[:, None, None]
+        cone, wide = problem.cones[mode], widest(factor.device)
         numerator, denominator = (each.to(wide) for each in problem.operand.majorant(problem.loss, factors, mode))
         current = factor.to(wide).clamp_min(_LEAST_ENTRY)
         penalty = problem.penalties.get(mode, Penalty())
@@ -47,8 +52,8 @@ class MultiplicativeUpdates(Solver):
         about_to_end = (state.stalls == 2)[:, None, None]
         size = torch.where(about_to_end, current.clamp(min=_LIFT * current.amax(-1, keepdim=True)), current)
 
-        exponent = 2 - beta if beta < 1 else max(1, beta - 1)  # 1 / gamma
-        weights = denominator if beta < 1 else denominator * size ** (1 - beta)
+        exponent, power_in_weights = problem.loss.majorant_powers()
+        weights = denominator * size**power_in_weights
         weights = (weights / weights.amax(-1, keepdim=True)).nan_to_num(0.0).clamp_min(least_weight(wide))
         ratio = torch.where(denominator > 0, numerator / denominator, 1.0)
         reach = step * size**exponent

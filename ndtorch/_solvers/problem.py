@@ -11,9 +11,8 @@ from torch import Tensor
 
 from .._backends import Backend, Quadratic
 from .._base.precision import widest
+from .._losses import Loss
 from .._operands.base import Operand
-from .._operands.compression import Compressed, compress
-from .._operands.losses import Loss
 from .._orders.cone import Cone
 
 
@@ -34,6 +33,7 @@ class Problem:
     factor_units: list[float]  # their product is the operand's unit
     given_penalties: Sequence[Penalty]  # per mode, in the caller's units
     given_sweeps: int | None = None
+    may_be_rough: bool = False  # whether the compiled core may take approximate steps while far from the end
 
     @property
     def backend(self) -> Backend:
@@ -42,30 +42,33 @@ class Problem:
     @property
     def is_least_squares(self) -> bool:
         """Whether a mode's quadratic is exact, and costs no more than half a pass over the data."""
-        return self.loss.beta == 2 and self.operand.survey.nearly_complete
+        return self.loss.is_gaussian and self.operand.survey.nearly_complete
 
     @property
     def is_signed(self) -> bool:
         return any(cone.signed for cone in self.cones)
 
-    @cached_property
-    def compressed(self) -> Compressed | None:
-        """Finding it takes a few passes over the data."""
-        return compress(self.operand, self.rank) if self.is_least_squares else None
+    @property
+    def avoids_zero(self) -> bool:
+        return self.loss.is_infinite_at_zero and not self.is_signed
 
     @cached_property
     def loss_unit(self) -> float:
         """What a loss of one here is to the caller."""
-        exponent = math.log2(self.operand.unit) * (self.loss.beta or 0)
+        exponent = math.log2(self.operand.unit) * (self.loss.degree or 0)
         return self.operand.survey.heaviest * (2.0**exponent if exponent < 1024 else math.inf)
 
     @cached_property
     def magnitude(self) -> float:
-        """The order of the loss of a useless model, against which a loss counts as zero."""
+        """The order of the loss of a useless model."""
         survey = self.operand.survey
-        if self.loss.beta is None:
-            return 0.0
-        return survey.mass / survey.heaviest * ((survey.rms / self.operand.unit) ** 2 if self.loss.beta == 2 else 1)
+        return survey.mass / survey.heaviest * self.loss.magnitude(survey, self.operand.unit)
+
+    @cached_property
+    def exact_fit(self) -> float:
+        """A loss that counts as zero: a billionth of the magnitude, which a large baseline does not raise."""
+        survey = self.operand.survey
+        return 1e-9 * self.magnitude * min(1.0, (10 * survey.deviation / (survey.rms or 1.0)) ** 2)
 
     @cached_property
     def penalties(self) -> dict[int, Penalty]:
@@ -88,10 +91,12 @@ class Problem:
         return loss + self.penalty(factors) if self.penalties else loss
 
     def quadratic(self, factors: Sequence[Tensor], mode: int) -> Quadratic:
-        model = self.operand.quadratic(self.loss, factors, mode)
+        return self.penalised(self.operand.quadratic(self.loss, factors, mode), factors[mode], mode)
+
+    def penalised(self, model: Quadratic, factor: Tensor, mode: int) -> Quadratic:
         if mode in self.penalties:
             l1, l2 = self.penalties[mode]
-            gradient = model.gradient + torch.mul(factors[mode], l2).add_(l1)
+            gradient = model.gradient + torch.mul(factor, l2).add_(l1)
             model = Quadratic(gradient, model.curvature.clone(), model.per_row)
             model.diagonal().add_(l2)
         return model
@@ -100,12 +105,13 @@ class Problem:
     def sweeps(self) -> list[int]:
         """Column sweeps per contraction: more where they are cheap beside it (Gillis and Glineur 2012).
 
-        The count depends on the shape alone, so every backend and kind of storage follows the same path.
+        The count depends on the shape alone, so every backend and kind of storage follows the same path. Its constants
+        are fixed, so that a seeded fit by block descent is the same in every release.
         """
         if self.given_sweeps:
             return [self.given_sweeps] * len(self.cones)
         cells = math.prod(self.operand.shape)
         # Nanoseconds per column. The constant is the cost of the calls themselves.
         contraction = 1000 + cells * (0.06 if self.is_least_squares else 0.1 * self.rank + 1)
-        sweep = [cone.size * (0.3 * self.rank + (1 if cone.plan.kind == "free" else 10)) for cone in self.cones]
+        sweep = [cone.size * (0.3 * self.rank + min(cone.plan.cost, 10)) for cone in self.cones]
         return [1 if self.rank == 1 else int(min(2 + 0.5 * contraction / cost, 8)) for cost in sweep]

@@ -4,24 +4,35 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar
 
-from .._operands.losses import Loss
-from .problem import Problem
-from .state import State, Trial
+import torch
+from torch import Tensor
 
-_PERIOD = 5
+from .._backends.interface import Compressed, Tolerance, Work
+from .._losses import Loss
+from .._orders.plan import Plan
+from .problem import Problem
+from .state import Extrapolation, SolverState, State, Trial
 
 
 class Solver(ABC):
     name: ClassVar[str]
     needs_row_curvature: ClassVar[bool] = True  # unless the loss is Gaussian and the data are complete
+    has_compiled_twin: ClassVar[bool] = False  # in core/kernels/runner.hpp
+    needs_restarts: ClassVar[bool] = True
+    patience: ClassVar[int] = 5  # how many stalled iterations in a row end a restart
 
-    accumulates_loss = False  # whether the objective is a running sum of changes, which rounding can lead astray
+    sums_changes = False  # whether the objective is a running sum, which rounding can lead astray
+    work: Work | None = None  # if it takes joint steps
+    compressed: Compressed | None = None  # if it takes them on a core
 
     def __init__(self, problem: Problem, tol: float) -> None:
-        self.problem, self.tol = problem, tol
+        self.problem, self.sweeps = problem, problem.sweeps
+        epsilon = torch.finfo(problem.operand.dtype).eps
+        floor = tol * problem.exact_fit + 4 * epsilon**2 * problem.magnitude
+        self.tolerance = Tolerance(tol, floor, epsilon, problem.magnitude)
 
     @staticmethod
-    def limitation(loss: Loss, signed: bool) -> str | None:
+    def limitation(loss: Loss, plans: Sequence[Plan], signed: bool) -> str | None:
         """What this solver is confined to, if that rules the problem out."""
         return None
 
@@ -30,14 +41,19 @@ class Solver(ABC):
         """Bytes beyond the state of every solver: in all, and per restart."""
         return 0, 0
 
-    def patience(self, iteration: int) -> int:
-        """How many stalled iterations in a row end a restart."""
-        return _PERIOD
-
-    def upkeep_turn(self, iteration: int) -> int:
-        """0, unless revivals and the host's look at a device are to follow this iteration. Then a number that grows."""
-        return 0 if (iteration + 1) % _PERIOD else (iteration + 1) // _PERIOD
+    def begin(self, factors: list[Tensor], objective: Tensor) -> SolverState:
+        """Its own state, before the first iteration."""
+        return Extrapolation(factors)
 
     @abstractmethod
     def step(self, state: State, iteration: int) -> Trial:
         """Feasible factors for every restart. `iteration` counts from 0."""
+
+    def trial(self, state: State, factors: list[Tensor], own: SolverState, change: Tensor | None = None) -> Trial:
+        """Its objective is measured from the cells, unless its `change` is known."""
+        patience = torch.full_like(state.stalls, self.patience)
+        if change is None:
+            objective = self.problem.objective(factors)
+            return Trial(factors, objective, objective - state.objective, own, patience)
+        change = change.to(state.objective.dtype)
+        return Trial(factors, state.objective + change, change, own, patience)

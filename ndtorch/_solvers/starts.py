@@ -10,10 +10,9 @@ from torch import Tensor
 from .._backends import Move
 from .._backends.portable import pairs
 from .._base.precision import widest
-from .._base.types import Array
-from .._operands.losses import GAUSSIAN
-from .._orders.plan import Plan
+from .._losses import GAUSSIAN
 from .problem import Problem
+from .solver import Solver
 from .state import State
 
 StartMethod = Literal["random", "als", "given"]
@@ -28,7 +27,7 @@ class Starts:
     method: StartMethod
     given: list[Tensor] | None  # (1, rank, size); it also holds every restart's fixed modes
 
-    def begin(self, seed: int, ids: range) -> State:
+    def begin(self, solver: Solver, seed: int, ids: range) -> State:
         problem = self.problem
         numbers = torch.arange(ids.start, ids.stop, device=problem.operand.device)
         problem.operand.select(numbers)
@@ -40,24 +39,21 @@ class Starts:
         factors = self._at_level(self._als(factors) if self.method == "als" else factors)
         factors = self._with_signs(factors)
         if self.given and (ids.start == 0 or self.method == "given"):
-            chosen = slice(None) if self.method == "given" else slice(1)
+            chosen = ((numbers == 0) | (self.method == "given"))[:, None, None]
             for mode in problem.free_modes:
-                factors[mode][chosen] = problem.backend.into_cone(problem.cones[mode], self.given[mode], None)
+                projected = problem.backend.into_cone(problem.cones[mode], self.given[mode], None)
+                factors[mode] = torch.where(chosen, projected, factors[mode])
         factors, objective = self._inside_the_domain(factors)
-        state = State.at(numbers, factors, spare, objective)
-        return state if problem.free_modes else dataclasses.replace(state, converged=~state.converged)
+        state = State.at(numbers, factors, spare, solver.begin(factors, objective), objective)
+        return state if problem.free_modes else state.updated(converged=~state.converged)
 
     def random(self, seed: int, ids: range) -> list[Tensor]:
-        problem, factors = self.problem, []
-        for mode, cone in enumerate(problem.cones):
-            shape = (problem.rank, 2 * cone.size + 2 if cone.plan.kind in ("forest", "graph") else cone.size + 2)
-            bits = np.random.PCG64([seed, mode])
-            bits.advance(ids.start * shape[0] * shape[1])
-            columns = _random_columns(cone.plan, np.random.Generator(bits).random((len(ids), *shape)))
-            if len(cone.rays):
-                columns[:, : len(cone.rays)] = cone.rays / abs(cone.rays).mean(-1, keepdims=True)
-            factors.append(torch.from_numpy(columns).to(problem.operand.dtype).to(problem.operand.device))
-        return factors
+        operand, rank = self.problem.operand, self.problem.rank
+        columns = (
+            cone.random_columns(np.random.PCG64([seed, mode]), ids, rank)
+            for mode, cone in enumerate(self.problem.cones)
+        )
+        return [torch.from_numpy(each).to(operand.dtype).to(operand.device) for each in columns]
 
     def _inside_the_domain(self, factors: list[Tensor]) -> tuple[list[Tensor], Tensor]:
         """Lift the starts whose model is zero where the loss forbids it. Returns their objective too."""
@@ -80,20 +76,22 @@ class Starts:
         return factors, objective
 
     def _with_signs(self, factors: list[Tensor]) -> list[Tensor]:
-        """Let the signed modes find their signs first. Negative data would drive any other mode to zero."""
+        """Let the signed modes find their signs first. A model of the wrong sign would drive any other to zero."""
         problem, factors = self.problem, list(factors)
         step = factors[0].new_ones(len(factors[0]), dtype=widest(factors[0].device))
         for mode in problem.free_modes:
             if problem.cones[mode].signed:
-                model = problem.operand.quadratic(GAUSSIAN, factors, mode)
+                model = problem.operand.quadratic(problem.loss, factors, mode)
                 factors[mode] = problem.backend.update(problem.cones[mode], factors[mode], model, Move(1, step)).factor
         return factors
 
     def _at_level(self, factors: list[Tensor]) -> list[Tensor]:
-        """Scale the free factors alike, so that the model's mean is that of |data|."""
+        """Scale the free factors alike, so that the model's mean is of the size that the loss expects."""
         operand, free = self.problem.operand, self.problem.free_modes
         mean = torch.stack([factor.abs().mean(-1) for factor in factors]).prod(0).sum(-1)[:, None, None]
-        scale = (operand.survey.mean_size / operand.unit / mean).nan_to_num(1.0, 1.0) ** (1 / max(len(free), 1))
+        scale = (self.problem.loss.typical_model(operand.survey) / operand.unit / mean).nan_to_num(1.0, 1.0) ** (
+            1 / max(len(free), 1)
+        )
         return [factor * scale if mode in free else factor for mode, factor in enumerate(factors)]
 
     def _als(self, random: list[Tensor]) -> list[Tensor]:
@@ -116,24 +114,6 @@ class Starts:
                 problem.cones[mode], columns * columns.sum(-1, keepdim=True).sign(), None
             )
             level = columns.abs().mean(-1, keepdim=True)
-            columns = columns if problem.loss.beta == 2 or len(problem.cones[mode].rays) else columns + 0.01 * level
+            columns = columns if problem.loss.is_gaussian or len(problem.cones[mode].rays) else columns + 0.01 * level
             factors[mode] = torch.where(level > 0, columns, 0.1 * random[mode])
         return factors
-
-
-def _random_columns(plan: Plan, uniform: Array) -> Array:
-    """Positive columns of mean one in the cone. Sorted noise alone would make long columns all alike."""
-    values, power, where = 1 - uniform[..., : plan.size], uniform[..., -1:], uniform[..., -2:-1]
-    if plan.kind == "free":
-        return values / values.mean(-1, keepdims=True)
-    values = np.sort(values ** np.exp(3 * power - 1.25) + 0.01, -1)
-    values /= values.mean(-1, keepdims=True)
-    if plan.kind == "chain":
-        return np.ascontiguousarray(values[..., :: plan.sign])
-    if plan.path is None:
-        height = plan.levels + 0.5 * uniform[..., plan.size : -2]
-    else:
-        height = -abs(np.argsort(plan.path) + 0.5 - where * plan.size)
-    columns = np.empty_like(values)
-    np.put_along_axis(columns, np.argsort(height, -1), values, -1)
-    return columns

@@ -16,7 +16,7 @@ from .._inputs.axes import Axis, name_cell
 from .._inputs.data import Data, read_data
 from .._inputs.orders import read_orders, read_orders_of_factors
 from .._operands.cells import DenseCells, SparseCells
-from .._orders.plan import ResolvedOrder, plan_of
+from .._orders.constraints import ResolvedOrder, plan_of
 from .._orders.poset import Poset
 
 LIMIT = 100_000

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from .._base.types import Array
-from .._orders.plan import plan_of
+from .._orders.constraints import plan_of
 from .._orders.poset import Poset
 from ._common import Deadline, along, most_items
 from ._cones import differences
@@ -24,7 +24,7 @@ from ._mobius import transform
 _GAP = 1e-13  # between the primal and dual objectives, as a share of the tensor's sum of squares
 _MOST_STEPS = 200
 _FEW_CELLS = 5000  # beyond them, a shortcut is tried first
-_QUICK_FACTORING = 1e9  # operations; a few dozen of these take some seconds, and so need no clock
+_NARROW_CUT = 500  # cells; a few dozen steps then take under a minute, and so need no clock
 
 
 def is_sparse_enough(posets: Sequence[Poset], limit: int) -> bool:
@@ -69,7 +69,7 @@ class SimplicialCone:
     def _rises(self, target: Array, deadline: Deadline) -> Array:
         """D y at the solution."""
         facets, count = self._facets, len(target)
-        normal = self._normal = self._normal or NormalEquations(self._differences, facets, self._limit, deadline)
+        normal = self._normal = self._normal or NormalEquations(self._differences, facets, self._limit)
         point: Array = np.zeros(count)
         rises: Array = np.full(count, 1 / math.sqrt(count))
         forces: Array = np.ones(count)
@@ -78,12 +78,10 @@ class SimplicialCone:
             gap = rises @ forces
             if gap <= _GAP * (target @ target) and abs(primal).max() <= 1e-13:
                 break
-            if normal.operations > _QUICK_FACTORING:
+            if normal.widest_cut > _NARROW_CUT:
                 deadline.check()
-            if not normal.factor(
-                forces / rises
-            ):  # the weights have outgrown float64, which happens only next to the solution
-                break
+            if not normal.factor(forces / rises):
+                break  # the weights have outgrown float64, which happens only next to the solution
             solve = functools.partial(self._direction, normal, rises, forces, primal, dual)
             _, rise, force = solve(-rises * forces)
             reach = min(_reach(rises, rise), _reach(forces, force))

@@ -14,13 +14,14 @@ from .._engine.solve import solve
 from .._inputs.arguments import Arguments
 from .._inputs.data import Data
 from .._inputs.request import read_request
+from .._losses import read_loss
 from .._operands.cp import cp_to_tensor
-from .._operands.losses import read_loss
 from .._orders.poset import Poset
 from ._common import CP, LIMIT, along, read_tensor, read_tolerance, unfold
 from ._cones import differences
 from ._existence import existence
 
+_BETAS: dict[str | float, int] = {"gaussian": 2, "poisson": 1, "multinomial": 1, "exponential": 0}  # the paper's cases
 _ROUNDS = 10_000
 
 
@@ -42,8 +43,8 @@ def rank_one(tensor: Any, orders: Any = None, *, loss: Any = "gaussian") -> Fact
     singular pair, and optimal. Beyond matrices it is the power method's fixed point, proved only to be stationary.
     """
     values, posets, data = read_tensor(tensor, orders)
-    beta, modes = read_loss(loss).beta, range(values.ndim)
-    if beta not in (0, 1, 2):
+    beta, modes = _BETAS.get(read_loss(loss).name), range(values.ndim)
+    if beta is None:
         raise ValueError(f"loss must be gaussian, poisson, multinomial or exponential, but got {loss!r}; use factorize")
     vectors: list[Array] = [np.ones(size) for size in values.shape]
     _measured(data, posets, (np.ones(1), [vector[:, None] for vector in vectors]), loss)  # checks the domain

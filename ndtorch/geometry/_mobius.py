@@ -12,7 +12,7 @@ from .._api.factorization import Factorization
 from .._base.types import Array
 from .._inputs.data import read_data
 from .._inputs.factors import axes_of_factors
-from .._orders.plan import plan_of
+from .._orders.constraints import plan_of
 from .._orders.poset import Poset
 from ._common import LIMIT, check_limit, like, read_posets, read_tensor, unfold
 from ._cones import closure, indicators
@@ -25,7 +25,7 @@ def transform(poset: Poset, columns: Array, inverse: bool, limit: int = LIMIT) -
     of I - A for the adjacency matrix A. Any other poset needs the table of its relation.
     """
     size, plan = len(poset), plan_of(poset, len(poset))
-    if plan.kind == "free":
+    if plan.is_free:
         return columns
     adjacency = scipy.sparse.csr_array((np.ones(plan.edges.shape[1]), plan.edges[::-1]), shape=(size, size))
     is_forest = adjacency.nnz + connected_components(adjacency, directed=False)[0] == size

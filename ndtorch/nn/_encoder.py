@@ -3,18 +3,38 @@
 import torch
 from torch import Tensor
 
+from .._backends import Move, Quadratic, host_backend
 from .._base import checks
 from .._base.precision import widest
 from .._operands.base import without
-from .._orders.plan import plan_of
+from .._orders.cone import Cone
+from .._orders.constraints import plan_of
 from .._projection import define_operator
-from .._solvers.nnls import find_support, solve_on
-from ._tensor import NDTensor
+from ._tensor import NDTensor, require_tensor
+
+_REFINEMENTS = 2  # from the residuals; the Gram matrix alone loses twice the digits where columns are nearly collinear
 
 
 def _support(gram: Tensor, products: Tensor) -> Tensor:
-    """One Gram matrix serves all the rows of `products`."""
-    return find_support(gram.unsqueeze(-3), products)
+    """Where the nonnegative least-squares solution is positive. One Gram matrix serves all the rows of `products`."""
+    rows, rank = products.shape[-2:]
+    if not products.numel():
+        return products > 0
+    slopes, grams = (
+        each.cpu().double().nan_to_num(0.0, 0.0, 0.0) for each in (-products.reshape(-1, rows, rank).mT, gram)
+    )
+    model = Quadratic(slopes, grams.reshape(-1, rank, rank), per_row=False)
+    move = Move(0, slopes.new_ones(len(slopes)), is_exact=True)
+    scores = host_backend().update(Cone(plan_of(None, rows)), slopes.new_zeros(slopes.shape), model, move).factor
+    return (scores.mT > 0).reshape(products.shape).contiguous().to(products.device)
+
+
+def _solve_on(support: Tensor, gram: Tensor, products: Tensor) -> Tensor:
+    """The minimiser among vectors that are zero off the support. It is differentiable."""
+    pairs = support.unsqueeze(-1) & support.unsqueeze(-2)
+    identity = torch.eye(support.shape[-1], dtype=gram.dtype, device=gram.device)
+    inverse = torch.linalg.inv_ex(torch.where(pairs, gram, identity)).inverse
+    return (inverse * torch.where(support, products, 0.0).unsqueeze(-2)).sum(-1)
 
 
 def _booleans_like(_: Tensor, products: Tensor) -> Tensor:
@@ -47,7 +67,7 @@ class Encoder(torch.nn.Module):
         self.tensor, self.mode = tensor, checks.mode_index("mode", mode, [None] * len(tensor.shape))
         if len(tensor.shape) < 2:
             raise ValueError("an Encoder needs a tensor with at least two modes, but this one has one")
-        if plan_of(tensor.orders[self.mode], tensor.shape[self.mode]).kind != "free":
+        if not plan_of(tensor.orders[self.mode], tensor.shape[self.mode]).is_free:
             raise ValueError(
                 f"mode {self.mode} is ordered, so new slices have no place in it; choose an unordered mode"
             )
@@ -56,6 +76,7 @@ class Encoder(torch.nn.Module):
 
     def forward(self, slices: Tensor) -> Tensor:
         shape = tuple(without(self.tensor.shape, self.mode))
+        require_tensor("slices", slices)
         if tuple(slices.shape[-len(shape) :]) != shape:
             raise ValueError(
                 f"slices must have shape (..., {', '.join(map(str, shape))}), but has {tuple(slices.shape)}"
@@ -65,11 +86,23 @@ class Encoder(torch.nn.Module):
         first = factors[0] * weights.to(wide)
         *leading, last = first, *factors[1:]
         gram = torch.stack([factor.T @ factor for factor in (*leading, last)]).prod(0)
-        products = slices.to(wide).reshape(-1, *shape) @ last
-        for factor in reversed(leading):
-            products = (products * factor).sum(-2)
+
+        def products_with(cells: Tensor) -> Tensor:
+            products = cells @ last
+            for factor in reversed(leading):
+                products = (products * factor).sum(-2)
+            return products
+
+        cells = slices.to(wide).reshape(-1, *shape)
+        products = products_with(cells)
         support = torch.ops.ndtorch.support(gram.detach(), products.detach())
-        scores = solve_on(support, gram, products).clamp_min(0)
+        scores = _solve_on(support, gram, products)
+        for _ in range(_REFINEMENTS):
+            lines = scores
+            for factor in leading:
+                lines = lines.unsqueeze(-2) * factor
+            scores = scores + _solve_on(support, gram, products_with(cells - lines @ last.T)).detach()
+        scores = scores.clamp_min(0)
         scores = torch.where(products.isfinite().all(-1, keepdim=True), scores, torch.nan)
         return scores.reshape(*slices.shape[: -len(shape)], len(weights)).to(weights.dtype)
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._orders.plan import ResolvedOrder, UnimodalAlong, check_order
+from .._orders.constraints import ResolvedOrder, check_order
 from .._orders.poset import Poset
 from .._projection import Method, along_order
 from ._release import project_and_release
@@ -21,8 +21,7 @@ class Monotone(torch.nn.Module):
 
     def __init__(self, order: ResolvedOrder = "increasing", dim: int = -1, *, nonnegative: bool = True) -> None:
         super().__init__()
-        if not isinstance(order, UnimodalAlong):
-            check_order("order", order)
+        check_order("order", order)
         self.order, self.dim, self.nonnegative = order, dim, nonnegative
 
     def forward(self, x: Tensor) -> Tensor:

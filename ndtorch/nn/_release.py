@@ -69,7 +69,7 @@ class _OnTheHost(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, edges: Tensor | None, order: str, nonnegative: bool) -> Tensor:
         ctx.plan, ctx.settings = plan_of_operator(edges, order, x.shape[-1]), (edges, order, nonnegative)
-        if ctx.plan.kind == "free" and nonnegative:
+        if ctx.plan.is_free and nonnegative:
             fitted = x.clamp_min(0)
         else:
             fitted = torch.from_numpy(_project_rows(ctx.plan, x.detach().numpy(), nonnegative))
@@ -82,7 +82,7 @@ class _OnTheHost(torch.autograd.Function):
         if torch.is_grad_enabled() or is_transformed() or torch._C._functorch.is_legacy_batchedtensor(gradient):
             return _released(gradient, fitted, *ctx.settings), None, None, None
         values, slope = fitted.detach().numpy(), gradient.resolve_neg().numpy()
-        if ctx.plan.kind == "free":
+        if ctx.plan.is_free:
             released = np.where((values > 0) | (slope < 0), slope, 0) if nonnegative else slope
             return torch.from_numpy(released), None, None, None
         levels = np.searchsorted(np.sort(values, None), values) + (values > 0)

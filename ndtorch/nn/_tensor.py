@@ -163,3 +163,10 @@ class NDTensor(torch.nn.Module):
 def _rows(index: Tensor, factor: Tensor) -> Tensor:
     """Indexing by a tensor of no dimensions would read it on the host, which `vmap` cannot."""
     return factor[index.unsqueeze(0)][0]
+
+
+def require_tensor(name: str, value: Any) -> None:
+    if not isinstance(value, Tensor | torch.fx.Proxy):
+        raise TypeError(
+            f"{name} must be a torch tensor, but got {checks.shown(value)}; convert it with torch.as_tensor"
+        )

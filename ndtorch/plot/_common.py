@@ -37,15 +37,6 @@ def text_of(label: Hashable) -> str:
     return ", ".join(map(text_of, label)) if isinstance(label, tuple) else str(label).removesuffix(" 00:00:00")
 
 
-def line_of(plan: Plan) -> Array | None:
-    """The positions in the sequence that a curve follows, if the order is a single line."""
-    if plan.kind == "chain":
-        return np.arange(plan.size)
-    if plan.kind == "unimodal":
-        return plan.path
-    return np.argsort(plan.levels) if plan.kind == "forest" and plan.levels.max() == plan.size - 1 else None
-
-
 class Ruler(NamedTuple):
     """A mode laid along the horizontal axis."""
 
@@ -56,7 +47,7 @@ class Ruler(NamedTuple):
 
     @staticmethod
     def of(plan: Plan, labels: tuple[Hashable, ...] | None) -> "Ruler":
-        line = line_of(plan)
+        line = plan.line
         rows = np.arange(plan.size) if line is None else line
         names: list[Any] = [row if labels is None else labels[row] for row in rows.tolist()]
         are_numbers = all(checks.is_real(name) and np.isfinite(name) for name in names)

@@ -11,7 +11,7 @@ from .._api.selection import RankSelection
 from .._base.types import Array
 from .._inputs.arguments import Arguments
 from .._inputs.data import UNSPECIFIED, Absent
-from .._orders.plan import plan_of
+from .._orders.constraints import plan_of
 from ._common import Ruler, axes_or_new, check_type
 
 _MOST_POINTS = 20_000

@@ -13,7 +13,7 @@ from .._base.arrays import to_numpy
 from .._base.types import Array
 from .._inputs.labelled import is_pandas
 from .._inputs.orders import per_mode
-from .._orders.plan import plan_of
+from .._orders.constraints import plan_of
 from .._orders.poset import Poset
 from ._common import Ruler, check_type, colours
 from ._hasse import draw_hasse
@@ -40,7 +40,7 @@ def factors(
     names, bands = _titles(fit, titles), _bands(fit, bootstrap, level)
     plans = [plan_of(order, size) for order, size in zip(fit.orders, fit.shape, strict=True)]
     rulers = list(map(Ruler.of, plans, fit.labels))
-    diagrams = [plan.kind != "free" and not ruler.is_line for plan, ruler in zip(plans, rulers, strict=True)]
+    diagrams = [not plan.is_free and not ruler.is_line for plan, ruler in zip(plans, rulers, strict=True)]
     columns, palette = min(fit.rank, 3), colours(fit.rank)
     rows = -(-fit.rank // columns) if any(diagrams) else 1
     widths = [2.1 * columns if diagram else ruler.inches for diagram, ruler in zip(diagrams, rulers, strict=True)]

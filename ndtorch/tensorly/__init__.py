@@ -17,7 +17,7 @@ from .._inputs.arguments import Arguments, Device, LossArgument, Orders
 from .._inputs.data import Data, read_data
 from .._inputs.options import definite_seed
 from .._inputs.request import Request, read_request
-from .._operands.losses import read_loss
+from .._losses import read_loss
 from ._constraints import read_constraints
 from ._normalised import alternate
 from ._start import svd_start
@@ -113,7 +113,7 @@ def nondecreasing_parafac(
         "restarts": restarts,
         "max_iter": n_iter_max,
         "tol": (tol if tol_outer is None else tol_outer) or 0,
-        "solver": "hals" if exact and read_loss(loss).beta == 2 else "auto",
+        "solver": "hals" if exact and read_loss(loss).is_gaussian else "auto",
     }
     read_request(data, rank, orders, shared.updated(settings))  # every check comes before the start's work
     fixed_modes = () if fixed_modes is None else fixed_modes
@@ -169,7 +169,7 @@ def _l1(coefficients: Any, modes: int, signed: list[int]) -> Any:
 
 
 def _error_of_loss(data: Data, shared: Arguments) -> Callable[[float], float]:
-    if read_loss(shared.loss).beta != 2:
+    if not read_loss(shared.loss).is_gaussian:
         return float
     zero = (np.zeros(1), [np.ones((size, 1)) for size in data.cells.shape])
     of_zeros = _run(read_request(data, 1, None, shared.updated({**_START_ONLY, "init": zero}))).loss

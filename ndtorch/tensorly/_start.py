@@ -13,7 +13,7 @@ from .._inputs.data import Data
 from .._operands.cells import DenseCells, SparseCells, observed
 from .._operands.streaming import parts_on
 from .._orders.cone import Cone
-from .._orders.plan import plan_of
+from .._orders.constraints import plan_of
 
 _MOST_DENSE_CELLS = 1 << 26
 

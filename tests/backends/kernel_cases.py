@@ -8,9 +8,9 @@ import torch
 from ndtorch import Poset
 from ndtorch._backends import Block, Move, Quadratic, Segments
 from ndtorch._backends.portable import pairs
-from ndtorch._operands.losses import read_loss
+from ndtorch._losses import read_loss
 from ndtorch._orders.cone import Cone
-from ndtorch._orders.plan import plan_of
+from ndtorch._orders.constraints import plan_of
 
 
 def uniform(dtype, *shape):

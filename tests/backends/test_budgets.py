@@ -29,8 +29,10 @@ ITERATIONS = 5
 def per_iteration(backend, device, monkeypatch):
     """The counts of the second to sixth iterations, so with one round of upkeep, and with the caches filled."""
 
-    for module in ("gn", "state"):  # steps on a core run on the host, and launch nothing
-        monkeypatch.setattr(f"ndtorch._solvers.{module}.MOST_INNER_STEPS", 2)
+    monkeypatch.setattr(
+        "ndtorch._solvers.gn.MOST_INNER_STEPS", 2
+    )  # steps on a core run on the host, and launch nothing
+    monkeypatch.setattr("ndtorch._core.review", lambda *arguments: arguments[-1].fill(True))  # the dearer iteration
 
     def measure(data, rank, orders, **options):
         advance = loop.Loop._advance

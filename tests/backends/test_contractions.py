@@ -8,7 +8,7 @@ import torch
 
 from ndtorch._backends import Block, Segments, host_backend, select_backend
 from ndtorch._backends.portable import blocks, pairs
-from ndtorch._operands.losses import read_loss
+from ndtorch._losses import read_loss
 
 from .. import oracles
 
@@ -68,7 +68,7 @@ def test_divergences_and_their_derivatives(backend, device, storage, beta, dtype
     check(backend, device, storage, beta, dtype, (2, 2, 11) if backend == "triton" else (19, 3, 141), 3)
 
 
-@pytest.mark.parametrize("backend", ["numba", "triton"], indirect=True)
+@pytest.mark.parametrize("backend", ["native", "triton"], indirect=True)
 @pytest.mark.parametrize("storage", ["dense", "listed"])
 @pytest.mark.parametrize(
     ("shape", "rank"), [((1, 1, 1), 1), ((2, 1, 1100), 8), ((3, 2, 9), 9), ((1, 3, 8), 17)], ids=str
@@ -101,25 +101,6 @@ def test_the_compiled_poisson_loss_is_right_to_rounding(x):
             datum, mean = decimal.Decimal(x), decimal.Decimal(model)
             exact = float(datum * (datum / mean).ln() - datum + mean)
         assert abs(value - exact) <= 1e-15 * (exact + abs(x - model))
-
-
-@pytest.mark.parametrize(
-    ("shape", "split", "rank"),
-    [((7, 5, 3), 1, 3), ((200, 49), 1, 9), ((3, 50, 4, 5), 2, 2), ((2, 3, 4, 5), 1, 8), ((11,), 1, 2), ((1, 1), 1, 1)],
-    ids=str,
-)
-def test_weighted_least_squares_follows_factors_as_they_change(shape, split, rank):
-    data, weights, factors = problem(shape, rank, 2.0, torch.float64, "cpu")
-    quadratic = host_backend().weighted_least_squares.make(Block(4 * data, weights, 0.25), split)
-    for mode in [*range(len(shape)), len(shape) - 1, 0, 0]:
-        factors[mode - 1] = factors[mode - 1] + 0.1
-        ones = others = torch.ones(2, rank, 1, dtype=torch.float64)
-        for factor in factors[:mode] + factors[mode + 1 :]:
-            others = (others[..., None] * factor[:, :, None]).flatten(2)
-        block = (each.movedim(mode, 0).reshape(shape[mode], 1, -1) for each in (data, weights))
-        _, gradient, curvature = expected(2.0, *block, [factors[mode], ones, others])
-        found = quadratic(factors, mode)
-        torch.testing.assert_close((found.gradient, found.curvature), (gradient, curvature), rtol=1e-11, atol=1e-11)
 
 
 @pytest.mark.parametrize("count", [0, 100, 40_000])

@@ -35,7 +35,7 @@ def test_both_cpu_contractions_follow_the_portable_path(shape, route, monkeypatc
     if route == "blas":
         monkeypatch.setattr("ndtorch._operands.dense._SMALL_WORK", 0)
     data, options = np.random.default_rng(0).random(shape), {"restarts": 3, "seed": 0, "tol": 0, "max_iter": 4}
-    ours, theirs = (nd.factorize(data, 2, {0: "increasing"}, backend=name, **options) for name in ("numba", "torch"))
+    ours, theirs = (nd.factorize(data, 2, {0: "increasing"}, backend=name, **options) for name in ("native", "torch"))
     np.testing.assert_allclose(ours.to_tensor(), theirs.to_tensor(), atol=1e-9)
 
 
@@ -44,7 +44,7 @@ def test_both_cpu_contractions_follow_the_portable_path(shape, route, monkeypatc
 def test_a_general_poset_ends_at_the_cpus_loss_though_the_data_go_against_it(solver, loss):
     data = nd.datasets.load_mental_health().tensor[:, ::-1]
     orders, options = [Poset.umbrella(5, 2), Poset.umbrella(7, 5), None], {"solver": solver, "loss": loss, "seed": 0}
-    fit, expected = (nd.factorize(data, 2, orders, backend=name, restarts=4, **options) for name in ("torch", "numba"))
+    fit, expected = (nd.factorize(data, 2, orders, backend=name, restarts=4, **options) for name in ("torch", "native"))
     assert_feasible(fit, orders)
     assert fit.loss == pytest.approx(expected.loss, rel=1e-7)
 
@@ -89,7 +89,7 @@ def test_half_precision_is_accumulated_in_float32(backend, device, dtype):
     assert fit.loss == nd.factorize(data.float(), 2, backend=backend, **options).loss
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"], indirect=True)
+@pytest.mark.parametrize("backend", ["native", "torch"], indirect=True)
 def test_autocast_and_tf32_are_off_inside_and_restored_after(backend, device):
     data, seen = torch.tensor(N, dtype=torch.float32, device=device), set()
     options = {"max_iter": 8, "tol": 0, "seed": 0, "backend": backend}

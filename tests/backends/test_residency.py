@@ -8,16 +8,16 @@ from torch.utils._pytree import tree_leaves
 import ndtorch as nd
 from ndtorch import Poset
 from ndtorch._backends import Backend, host_backend
+from ndtorch._losses import read_loss
 from ndtorch._operands.cells import DenseCells, SparseCells
-from ndtorch._operands.losses import read_loss
 from ndtorch._operands.placement import Placement
 from ndtorch._operands.routes import make_operand
 from ndtorch._operands.survey import Survey
 from ndtorch._orders.cone import Cone
-from ndtorch._orders.plan import plan_of
+from ndtorch._orders.constraints import plan_of
 from ndtorch._solvers import acceptance, choice, upkeep
 from ndtorch._solvers.problem import Penalty, Problem
-from ndtorch._solvers.state import State
+from ndtorch._solvers.state import Extrapolation, State
 
 from ..solvers.problems import N, assert_feasible
 
@@ -70,10 +70,10 @@ def test_an_iteration_runs_on_a_device_that_holds_no_values(solver, beta, storag
     problem = Problem(operand, loss, cones, 2, [0, 1, 2], [1.0] * 3, [Penalty()] * 3)
     rule = choice.SOLVERS[solver](problem, 1e-7)
     factors = [torch.empty(3, 2, size, dtype=torch.float64, device=meta) for size in N.shape]
-    state = State.at(torch.arange(3, device=meta), factors, factors, problem.objective(factors))
+    state = State.at(torch.arange(3, device=meta), factors, factors, Extrapolation(factors), problem.objective(factors))
     state = acceptance.iterate(rule, state, 0)[0]  # moves the tables to the device
     with OneDevice():
         state = acceptance.iterate(rule, state, 1)[0]
-        assert acceptance.remeasure(rule, upkeep.revive_and_balance(problem, state, 1), 40).converged.is_meta
+        assert acceptance.remeasure(rule, upkeep.revive_and_balance(rule, state, 1), 40).converged.is_meta
         with pytest.raises(AssertionError, match="host tensor"):
             torch.ones(2)

@@ -12,7 +12,7 @@ import ndtorch as nd
 from ndtorch import _projection
 from ndtorch._backends import host_backend
 from ndtorch._inputs import options
-from ndtorch._operands.losses import POISSON
+from ndtorch._losses import POISSON
 
 from ..processes import ROOT, python
 from ..solvers.problems import RISING, N, assert_same_fit

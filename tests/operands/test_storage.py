@@ -62,7 +62,7 @@ def test_a_memory_map_is_read_once_per_pass_for_all_restarts(tmp_path, monkeypat
     assert max(sizes) < data.size / 4 and totals[1] - totals[0] == passes * data.size
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"], indirect=True)
+@pytest.mark.parametrize("backend", ["native", "torch"], indirect=True)
 @pytest.mark.parametrize(("solver", "loss"), PAIRS)
 @pytest.mark.parametrize("limit", [None, 100_000])
 @pytest.mark.quick_cases(4)
@@ -73,7 +73,7 @@ def test_sparse_matches_dense(backend, device, solver, loss, limit):
     assert_same_fit(fit, nd.factorize(data, 2, ORDERS, **options), 1e-6)
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"], indirect=True)
+@pytest.mark.parametrize("backend", ["native", "torch"], indirect=True)
 @pytest.mark.parametrize(("solver", "loss"), [*PAIRS, ("pg", 0), ("mu", -1)])
 def test_absent_cells_can_be_missing(backend, device, solver, loss):
     data, weights = torch.tensor(counts((12, 10, 8)), device=device), torch.arange(1.0, 9)

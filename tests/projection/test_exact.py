@@ -8,7 +8,7 @@ import ndtorch as nd
 from ndtorch import Poset
 from ndtorch._backends import Move, Quadratic, host_backend
 from ndtorch._orders.cone import Cone
-from ndtorch._orders.plan import plan_of
+from ndtorch._orders.constraints import plan_of
 
 from .. import oracles
 
@@ -52,7 +52,7 @@ def test_unimodal_is_the_best_umbrella(seed):
     size, nonnegative = int(rng.integers(1, 35)), bool(seed % 2)
     rows, weights = awkward_rows(rng, size), rng.integers(1, 3, size).astype(float)
     least = [weights @ (oracles.project(y, "unimodal", weights, nonnegative) - y) ** 2 for y in rows]
-    for backend in ("numba", "torch"):
+    for backend in ("native", "torch"):
         out = nd.project(rows, "unimodal", weights=weights, nonnegative=nonnegative, backend=backend)
         assert oracles.is_feasible(out.T, "unimodal", nonnegative)
         for fitted, y, best in zip(out, rows, least, strict=True):

@@ -17,7 +17,7 @@ def inputs():
 
 
 @every_order
-@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("backend", ["native", "torch"])
 @pytest.mark.filterwarnings("ignore:The .grad attribute")  # opcheck reads it on its own copies in torch 2.14
 @pytest.mark.quick_cases(1)
 def test_opcheck(order, backend):

@@ -1,4 +1,4 @@
-"""What 0.1.0 wrote still opens whole, and its seeded fits come out the same."""
+"""What each release wrote still opens whole, and its seeded fits come out the same."""
 
 import io
 import pickle
@@ -15,50 +15,62 @@ from ..processes import ROOT
 from ..solvers.problems import assert_identical
 from . import released
 
-FOLDER = ROOT / "tests/fixtures/0.1.0"
-EXPECTED = np.load(FOLDER / "expected.npz")
+FIRST, SECOND = (ROOT / "tests/fixtures" / release for release in ("0.1.0", "0.2.0"))
+
+
+@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+def folder(request):
+    return request.param
+
+
+@pytest.fixture
+def expected(folder):
+    return np.load(folder / "expected.npz")
 
 
 @pytest.mark.parametrize("storage", released.STORAGES)
 @pytest.mark.parametrize(("solver", "loss"), released.SOLVERS)
 @pytest.mark.quick_cases(12)
-def test_seeded_fits(solver, loss, storage):
+def test_seeded_fits(expected, solver, loss, storage):
     fit = released.seeded_fit(solver, loss, storage)
     np.testing.assert_allclose(
-        np.vstack([fit.weights, *fit.factors]), EXPECTED[f"{solver} {loss} {storage}"], atol=1e-8
+        np.vstack([fit.weights, *fit.factors]), expected[f"{solver} {loss} {storage}"], atol=1e-8
     )
 
 
 @pytest.mark.parametrize("name", released.CHECKPOINTS)
-def test_a_checkpoint_resumes_with_the_solver_that_wrote_it(tmp_path, name):
-    path, seen = shutil.copy(FOLDER / f"checkpoint_{name}.npz", tmp_path), []
+def test_a_checkpoint_resumes_with_the_solver_that_wrote_it(folder, expected, tmp_path, name):
+    path, seen = shutil.copy(folder / f"checkpoint_{name}.npz", tmp_path), []
     fit = released.checkpointed_fit(name, checkpoint=path, callback=lambda progress: seen.append(progress.iteration))
     assert seen[0] == 8 and fit.solver in ("hals", "pg") and len(fit.history) == 12
     np.testing.assert_allclose(
-        [each.loss for each in fit.restarts], EXPECTED[f"resumed {name}"], rtol=1e-4 if name == "masked" else 1e-9
+        [each.loss for each in fit.restarts], expected[f"resumed {name}"], rtol=1e-4 if name == "masked" else 1e-9
     )
 
 
-def test_saved_fits(tmp_path):
-    fit, labelled = nd.load(FOLDER / "fit.npz"), nd.load(FOLDER / "labelled.npz")
-    np.testing.assert_allclose(fit.to_tensor(), EXPECTED["model"])
-    np.testing.assert_allclose(labelled.to_tensor(), EXPECTED["labelled"])
+def test_saved_fits(folder, expected, tmp_path):
+    fit, labelled = nd.load(folder / "fit.npz"), nd.load(folder / "labelled.npz")
+    np.testing.assert_allclose(fit.to_tensor(), expected["model"])
+    np.testing.assert_allclose(labelled.to_tensor(), expected["labelled"])
     assert fit.orders == tuple(released.ORDERS) and labelled.labels[0] == (3, 1, 2, 6, 5, 4)
-    assert fit.relative_error is fit.explained is fit.solver is None and "rank 2" in repr(fit)
+    assert (fit.relative_error is fit.explained is fit.solver is None) == (folder == FIRST) and "rank 2" in repr(fit)
     np.testing.assert_allclose(fit.transform(released.DATA, 2), fit.factors[2], atol=1e-3)
     fit.save(tmp_path / "again.npz")
     assert_identical(nd.load(tmp_path / "again.npz"), fit)
 
 
-def old_objects():
-    return pickle.loads((FOLDER / "objects.pickle").read_bytes())
+def old_objects(folder):
+    return pickle.loads((folder / "objects.pickle").read_bytes())
 
 
-def test_pickles():
-    objects, saved = old_objects(), nd.load(FOLDER / "fit.npz")
+def test_pickles(folder):
+    objects, saved = old_objects(folder), nd.load(folder / "fit.npz")
     assert objects["poset"] == released.POSET
     assert_identical(objects["fit"], saved)
-    assert objects["restart"].loss == saved.restarts[2].loss and objects["restart"].explained is None
+    assert (
+        objects["restart"].loss == saved.restarts[2].loss
+        and objects["restart"].explained == saved.restarts[2].explained
+    )
     assert objects["labelled"].labelled_factors["dose"].index.tolist() == [3, 1, 2, 6, 5, 4]
     assert len(objects["table"]) == 3 and objects["selection"].fit.shape == released.DATA.shape
     assert objects["estimator"].fit(released.DATA).decomposition_.shape == released.DATA.shape
@@ -72,24 +84,48 @@ def test_pickles():
     ]
 
 
-def old_modules():
-    return torch.load(FOLDER / "modules.pt", weights_only=False)
+def old_modules(folder):
+    return torch.load(folder / "modules.pt", weights_only=False)
 
 
-def test_modules_whole_and_as_a_state_dict():
-    modules, rebuilt = old_modules(), nd.nn.Lattice(nd.nn.NDTensor((6, 5, 4), 2, released.ORDERS, dtype=torch.float64))
-    rebuilt.load_state_dict(torch.load(FOLDER / "state_dict.pt"))
+def test_modules_whole_and_as_a_state_dict(folder, expected):
+    modules, rebuilt = (
+        old_modules(folder),
+        nd.nn.Lattice(nd.nn.NDTensor((6, 5, 4), 2, released.ORDERS, dtype=torch.float64)),
+    )
+    rebuilt.load_state_dict(torch.load(folder / "state_dict.pt"))
     for lattice in (modules["lattice"], rebuilt, rebuilt.freeze()):
-        np.testing.assert_allclose(lattice(released.POINTS).detach(), EXPECTED["lattice"])
-    np.testing.assert_allclose(modules["tensor"].to_tensor().detach(), EXPECTED["labelled"])
+        np.testing.assert_allclose(lattice(released.POINTS).detach(), expected["lattice"])
+    np.testing.assert_allclose(modules["tensor"].to_tensor().detach(), expected["labelled"])
 
 
-def test_new_pickles_name_no_private_module():
-    objects, table = old_objects(), nd.from_frame(released.FRAME.reset_index(), ["dose"], "v")
-    everything = [objects, old_modules(), table, nd.bootstrap(released.DATA, objects["fit"], draws=2, seed=0)]
+def test_new_pickles_name_no_private_module(folder):
+    objects, table = old_objects(folder), nd.from_frame(released.FRAME.reset_index(), ["dose"], "v")
+    everything = [objects, old_modules(folder), table, nd.bootstrap(released.DATA, objects["fit"], draws=2, seed=0)]
     pickled = pickle.dumps(everything, protocol=2)
     named = {argument.split()[0] for code, argument, _ in pickletools.genops(pickled) if code.name == "GLOBAL"}
     assert {name for name in named if name.startswith("ndtorch")} == {"ndtorch", "ndtorch.nn", "ndtorch.tensorly"}
     copies = pickle.load(io.BytesIO(pickled))
     assert_identical(copies[0]["labelled"], objects["labelled"])
     assert repr(copies[2]) == repr(table)
+
+
+@pytest.mark.parametrize("name", released.JOINT_CHECKPOINTS)
+def test_a_checkpoint_of_joint_steps_resumes_to_the_same_optimum(tmp_path, name):
+    path, seen = shutil.copy(SECOND / f"checkpoint_joint_{name}.npz", tmp_path), []
+    fit = released.jointly_checkpointed_fit(name, checkpoint=path, callback=lambda now: seen.append(now.iteration))
+    assert seen[0] > 1 and fit.converged
+    assert fit.loss == pytest.approx(np.load(SECOND / "expected.npz")[f"joint {name}"], rel=1e-5)
+
+
+def test_what_came_with_the_second_release():
+    expected, objects = np.load(SECOND / "expected.npz"), pickle.loads((SECOND / "more_objects.pickle").read_bytes())
+    for held in (objects["held"], nd.load(SECOND / "held.npz")):
+        np.testing.assert_allclose(held.to_tensor(), expected["held"])
+        assert held.signed_modes == (0,) and "1 known" in repr(held)
+    np.testing.assert_allclose(objects["bootstrap"].cells(), expected["bands"])
+    np.testing.assert_allclose(objects["nmf"].transform(released.DATA[:, :, 0]), expected["scores"], atol=1e-9)
+    assert objects["nmf"].fit(released.DATA[:, :, 0]).n_iter_ and nd.factorize(objects["table"], 1).shape == (6,)
+    modules = torch.load(SECOND / "more_modules.pt", weights_only=False)
+    np.testing.assert_allclose(modules["encoder"](torch.tensor(released.DATA[:, :, 0])).detach(), expected["encoded"])
+    np.testing.assert_allclose(modules["affine"](released.POINTS).detach(), expected["affine"])

@@ -6,12 +6,13 @@ import scipy.optimize
 import torch
 
 import ndtorch as nd
-from ndtorch import Poset
-from ndtorch._backends.host import newton_proposer
-from ndtorch._backends.interface import Point
+from ndtorch import Poset, _core
+from ndtorch._backends.interface import Tolerance, Work
+from ndtorch._backends.native import records
+from ndtorch._backends.native.engine import engine
 from ndtorch._operands.cells import DenseCells
 from ndtorch._orders.cone import Cone
-from ndtorch._orders.plan import plan_of
+from ndtorch._orders.constraints import plan_of
 
 from .. import oracles
 from .problems import assert_feasible, assert_identical, assert_same_fit, planted
@@ -30,9 +31,12 @@ def noisy(shape, rank, orders, noise=0.05):
     return clean + noise * clean.std() * np.random.default_rng(1).normal(size=shape)
 
 
-def test_repeated_proposals_solve_the_damped_quadratic_programme():
+@pytest.mark.parametrize(
+    ("shape", "rank", "damping"), [((4, 5, 3), 2, 0.3), ((12, 11), 9, 1.0), ((3, 4, 5, 2), 3, 1.0)], ids=str
+)
+def test_repeated_proposals_solve_the_damped_quadratic_programme(shape, rank, damping):
     """With the multipliers carried over, ADMM converges. The oracle works on the explicit Jacobian, over the rays."""
-    rng, shape, rank, damping = np.random.default_rng(0), (4, 5, 3), 2, 0.3
+    rng = np.random.default_rng(0)
     factors = [torch.tensor(np.sort(rng.random((1, rank, size)))) for size in shape]
     data, sizes = torch.tensor(rng.random(shape)), [rank * size for size in shape]
 
@@ -47,14 +51,16 @@ def test_repeated_proposals_solve_the_damped_quadratic_programme():
     expected = rays @ scipy.optimize.nnls(design @ rays, target)[0]
 
     gradients = [part.view(1, rank, -1) for part in (jacobian.T @ residual).split(sizes)]
-    proposer = newton_proposer(
-        [Cone(plan_of("increasing", size)) for size in shape], rank, [0, 1, 2], [(0, 0)] * 3, None
+    modes = [records.Mode(records.Cone.of(Cone(plan_of("increasing", size))), True, 0, 0, 1, None) for size in shape]
+    problem = records.Problem(
+        modes, rank, 1, Tolerance(0, 0, 0, 0), False, True, True, False, False, Work(1, 1, 1), None
     )
-    one, multipliers = torch.ones(1, dtype=torch.float64), [0 * each for each in gradients]
+    slopes, multipliers = [each.numpy() for each in gradients], [np.zeros(each.shape) for each in gradients]
+    joint = records.JointBatch(multipliers, np.full(1, damping), np.ones(1), np.ones((1, _core.SCHEDULE_LENGTH)))
     for _ in range(10):
-        proposal = proposer.propose(Point(factors, gradients, multipliers, None, damping * one, one, one), 0)
-        multipliers = proposal.multipliers
-    np.testing.assert_allclose(torch.cat([factor.flatten() for factor in proposal.factors]), expected, atol=1e-3)
+        proposal = [factor.numpy().copy() for factor in factors]
+        engine().propose(problem, records.ProposalBatch(proposal, joint, slopes, [], np.ones(1), np.ones(1, bool)))
+    np.testing.assert_allclose(np.concatenate([factor.ravel() for factor in proposal]), expected, atol=1e-3)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])

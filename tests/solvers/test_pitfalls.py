@@ -20,9 +20,9 @@ START = (np.ones(2), [factor + 0.3 for factor in FACTORS])
 def fit(request, backend, device, brief):
     """A short fit. Triton's interpreter is slow, so it gets the shortest."""
     solver, loss = request.param
-    if backend != "numba":
+    if backend != "native":
         brief(sweeps=1)
-    length = {"numba": 30, "torch": 6, "triton": 1}[backend]
+    length = {"native": 30, "torch": 6, "triton": 1}[backend]
     defaults = {"solver": solver, "loss": loss, "backend": backend, "device": device, "max_iter": length}
 
     def call(data, rank=2, **options):
@@ -115,18 +115,18 @@ def test_constant_data_converge_to_an_exact_fit(solver, loss, level):
 @pytest.mark.parametrize("beta", [0, 0.5, 1, 2])
 @pytest.mark.quick_cases(3)
 def test_there_is_no_fixed_epsilon(backend, device, brief, scale, beta):
-    if backend != "numba":
+    if backend != "native":
         brief(sweeps=1)
     for solver in ["auto", "mu"]:
         options = {"loss": beta, "solver": solver, "restarts": 1, "seed": 0, "backend": backend, "device": device}
-        options |= {"tol": 0, "max_iter": {"numba": 25, "torch": 6, "triton": 1}[backend]}
+        options |= {"tol": 0, "max_iter": {"native": 25, "torch": 6, "triton": 1}[backend]}
         plain, scaled = (nd.factorize(data, 2, {2: "increasing"}, **options) for data in (N, scale * N))
         np.testing.assert_allclose(scaled.to_tensor() / scale, plain.to_tensor(), rtol=1e-6)
         assert scaled.loss / scale**beta == pytest.approx(plain.loss, rel=1e-6)
 
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
-@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("backend", ["native", "torch"])
 @pytest.mark.parametrize(("solver", "loss"), SOLVERS_AND_LOSSES)
 @pytest.mark.quick_cases(2)
 def test_restarting_from_the_result_gains_next_to_nothing(solver, loss, backend, dtype):

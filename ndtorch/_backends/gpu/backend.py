@@ -8,9 +8,10 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
+from ..._losses import GAUSSIAN, Loss
 from ..._orders.cone import Cone
 from ..._orders.plan import Plan
-from ..interface import Block, CellLoss, Quadratic, Segments
+from ..interface import Block, KernelLost, Quadratic, Segments
 from ..portable.backend import Backend
 from ..portable.dykstra import Solution
 from . import launches, probes
@@ -20,6 +21,8 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 # A longer chain is projected by many programs, a column at a time, rather than by one program per restart.
 _LONGEST_FUSED_CHAIN = 1 << 16
 _LONGEST_FUSED_FIBRE = 1 << 14  # for Dykstra's method
+_HIGHEST_FUSED_RANK = 32  # beyond it, a row's curvature outgrows the registers
+_FEW_CELLS = 1 << 12  # the portable code takes so few within any memory limit
 
 
 def _or_portable(method: Method) -> Method:
@@ -37,6 +40,8 @@ def _or_portable(method: Method) -> Method:
                     raise
                 self.failed = True
                 warnings.warn(f"{error}; using backend='torch'", RuntimeWarning, stacklevel=2)
+                if any(isinstance(each, Block | Segments) and each.values.numel() > _FEW_CELLS for each in arguments):
+                    raise KernelLost from None
         return getattr(Backend, method.__name__)(self, *arguments)
 
     return cast(Method, guarded)
@@ -58,7 +63,7 @@ class TritonBackend(Backend):
     def check_once(self, method: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
         """Raise `LaunchError` if this variant of a kernel disagrees with the portable code on a tiny input."""
         variant = probes.variant(method.__name__, arguments)
-        if variant in self._checked or getattr(arguments[0], "beta", 0) is None:
+        if variant in self._checked or getattr(arguments[0], "formula", 0) is None:
             return
         tiny = probes.probe(method.__name__, arguments)
         results = method(self, *tiny), getattr(Backend(self._host), method.__name__)(*tiny)
@@ -68,8 +73,8 @@ class TritonBackend(Backend):
                 raise launches.LaunchError(f"Triton's {method.__name__} kernel gives a wrong result on {found.device}")
         self._checked.add(variant)
 
-    def fuses(self, loss: CellLoss) -> bool:
-        return loss.beta is not None and not self.failed
+    def fuses(self, loss: Loss, rank: int) -> bool:
+        return loss.formula is not None and rank <= _HIGHEST_FUSED_RANK and not self.failed
 
     @_or_portable
     def chains(self, rows: Tensor, weights: Tensor | None) -> Tensor:
@@ -83,40 +88,40 @@ class TritonBackend(Backend):
 
     @_or_portable
     def sweep(self, cone: Cone, factor: Tensor, start: Tensor, model: Quadratic, sweeps: int) -> Tensor:
-        if cone.plan.kind == "chain" and cone.size > _LONGEST_FUSED_CHAIN:
+        if cone.plan.direction and cone.size > _LONGEST_FUSED_CHAIN:
             return super().sweep(cone, factor, start, model, sweeps)
         return launches.sweep(cone, factor, start, model, sweeps)
 
     @_or_portable
-    def dense_loss(self, loss: CellLoss, block: Block, factors: Sequence[Tensor]) -> Tensor:
-        if loss.beta is None:
+    def dense_loss(self, loss: Loss, block: Block, factors: Sequence[Tensor]) -> Tensor:
+        if loss.formula is None:
             return super().dense_loss(loss, block, factors)
-        return launches.dense(LOSS, loss.beta, block, factors).sum((1, 2))
+        return launches.dense(LOSS, loss.formula, block, factors).sum((1, 2))
 
     @_or_portable
-    def dense_terms(
-        self, loss: CellLoss, block: Block, factors: Sequence[Tensor], majorant: bool
-    ) -> tuple[Tensor, Tensor]:
-        if loss.beta is None:
+    def dense_terms(self, loss: Loss, block: Block, factors: Sequence[Tensor], majorant: bool) -> tuple[Tensor, Tensor]:
+        if loss.formula is None or not self.fuses(loss, factors[0].shape[1]):
             return super().dense_terms(loss, block, factors, majorant)
-        return _halves(launches.dense(MAJORANT if majorant else TERMS, loss.beta, block, factors), factors[0].shape[1])
+        return _halves(
+            launches.dense(MAJORANT if majorant else TERMS, loss.formula, block, factors), factors[0].shape[1]
+        )
 
     @_or_portable
     def listed_mttkrp(self, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
-        return launches.listed(MTTKRP, 2.0, cells, factor, others)
+        return launches.listed(MTTKRP, GAUSSIAN.formula, cells, factor, others)
 
     @_or_portable
-    def listed_loss(self, loss: CellLoss, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
-        if loss.beta is None:
+    def listed_loss(self, loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+        if loss.formula is None:
             return super().listed_loss(loss, cells, factor, others)
-        return launches.listed(LOSS, loss.beta, cells, factor, others).sum((1, 2))
+        return launches.listed(LOSS, loss.formula, cells, factor, others).sum((1, 2))
 
     @_or_portable
     def listed_terms(
-        self, loss: CellLoss, cells: Segments, factor: Tensor, others: Sequence[Tensor], majorant: bool
+        self, loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor], majorant: bool
     ) -> tuple[Tensor, Tensor]:
-        if loss.beta is None:
+        if loss.formula is None or not self.fuses(loss, factor.shape[1]):
             return super().listed_terms(loss, cells, factor, others, majorant)
         return _halves(
-            launches.listed(MAJORANT if majorant else TERMS, loss.beta, cells, factor, others), factor.shape[1]
+            launches.listed(MAJORANT if majorant else TERMS, loss.formula, cells, factor, others), factor.shape[1]
         )

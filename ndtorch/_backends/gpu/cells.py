@@ -1,11 +1,11 @@
-"""The beta-divergence and its derivatives on vectors of cells. The formulas are those of `portable.cells`."""
+"""The twins of the losses in `_losses`, on vectors of cells. `value_of` and `terms_of` list them by their `Formula`."""
 
 import triton
 import triton.language as tl
 
-from ..portable import cells as portable
+from ..._losses import base as losses
 
-SHARE_FLOOR, ZERO_FLOOR = tl.constexpr(portable.SHARE_FLOOR), tl.constexpr(portable.ZERO_FLOOR)
+SHARE_FLOOR, ZERO_FLOOR = tl.constexpr(losses.SHARE_FLOOR), tl.constexpr(losses.ZERO_FLOOR)
 
 
 @triton.jit
@@ -34,7 +34,7 @@ def _expm1_ratio(z: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def divergence(x: tl.tensor, m: tl.tensor, BETA: tl.constexpr) -> tl.tensor:
+def _divergence(x: tl.tensor, m: tl.tensor, BETA: tl.constexpr) -> tl.tensor:
     if BETA == 2:
         value = 0.5 * (x - m) * (x - m)
     else:
@@ -67,7 +67,7 @@ def divergence(x: tl.tensor, m: tl.tensor, BETA: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def terms(x: tl.tensor, m: tl.tensor, BETA: tl.constexpr, MAJORANT: tl.constexpr) -> tuple[tl.tensor, ...]:
+def _beta_terms(x: tl.tensor, m: tl.tensor, BETA: tl.constexpr, MAJORANT: tl.constexpr) -> tuple[tl.tensor, ...]:
     """Slope and curvature, or the numerator and denominator of a multiplicative update."""
     bend = tl.full(x.shape, 1.0, x.dtype)
     if BETA != 2:
@@ -78,3 +78,28 @@ def terms(x: tl.tensor, m: tl.tensor, BETA: tl.constexpr, MAJORANT: tl.constexpr
             bend = tl.maximum(bend, 1.0)
     fisher = _power(m, BETA - 2)
     return fisher * (x if MAJORANT else m - x), fisher * (m if MAJORANT else bend)
+
+
+@triton.jit
+def value_of(x: tl.tensor, m: tl.tensor, parameter: tl.tensor, FORMULA: tl.constexpr, BETA: tl.constexpr) -> tl.tensor:
+    """A beta is compiled in, since it selects the formula. Any other loss reads its `parameter` as it runs."""
+    if FORMULA == "gaussian":
+        value = _divergence(x, m, 2.0)
+    elif FORMULA == "poisson":
+        value = _divergence(x, m, 1.0)
+    else:
+        value = _divergence(x, m, BETA)
+    return value
+
+
+@triton.jit
+def terms_of(
+    x: tl.tensor, m: tl.tensor, parameter: tl.tensor, FORMULA: tl.constexpr, BETA: tl.constexpr, MAJORANT: tl.constexpr
+) -> tuple[tl.tensor, ...]:
+    if FORMULA == "gaussian":
+        first, second = _beta_terms(x, m, 2.0, MAJORANT)
+    elif FORMULA == "poisson":
+        first, second = _beta_terms(x, m, 1.0, MAJORANT)
+    else:
+        first, second = _beta_terms(x, m, BETA, MAJORANT)
+    return first, second

@@ -11,7 +11,7 @@ the packed pairs under the second; or the MTTKRPs of both terms of the MAJORANT.
 import triton
 import triton.language as tl
 
-from .cells import divergence, terms
+from .cells import terms_of, value_of
 
 LOSS, MTTKRP, TERMS, MAJORANT = (tl.constexpr(kind) for kind in range(4))
 
@@ -32,6 +32,8 @@ def _add_cells(
     products: tl.tensor,
     value: tl.tensor,
     weight: tl.tensor,
+    parameter: tl.tensor,
+    FORMULA: tl.constexpr,
     BETA: tl.constexpr,
     OUTPUT: tl.constexpr,
     ZEROS: tl.constexpr,
@@ -42,12 +44,12 @@ def _add_cells(
     else:
         x, m = tl.where(weight > 0, value, 1.0), tl.where(weight > 0, tl.sum(own[:, None] * products, 0), 1.0)
         if OUTPUT == LOSS:
-            loss = divergence(x, m, BETA)
+            loss = value_of(x, m, parameter, FORMULA, BETA)
             if ZEROS:
-                loss -= 0.5 * m * m if BETA == 2 else m
+                loss -= 0.5 * m * m if FORMULA == "gaussian" else m
             first += (weight * loss).to(tl.float64)[None, :]
         else:
-            slope, bend = terms(x, m, BETA, OUTPUT == MAJORANT)
+            slope, bend = terms_of(x, m, parameter, FORMULA, BETA, OUTPUT == MAJORANT)
             if ZEROS:  # Poisson: a zero has a slope and a denominator of one, and nothing else
                 slope, bend = (slope, 0.0 * bend) if OUTPUT == MAJORANT else (slope - 1.0, bend)
             first += products * (weight * slope)[None, :]
@@ -98,6 +100,7 @@ def dense_kernel(
     values: tl.tensor,
     weights: tl.tensor,
     scale: tl.tensor,
+    parameter: tl.tensor,
     out: tl.tensor,
     restarts: tl.int64,
     parts: tl.int64,
@@ -106,6 +109,7 @@ def dense_kernel(
     size: tl.int64,
     outer_size: tl.int64,
     inner_size: tl.int64,
+    FORMULA: tl.constexpr,
     BETA: tl.constexpr,
     OUTPUT: tl.constexpr,
     WEIGHTED: tl.constexpr,
@@ -127,7 +131,9 @@ def dense_kernel(
         products *= tl.load(outer + columns * outer_size + a, has, 0.0)[:, None]
         value = tl.load(values + cell, live, 0.0).to(dtype) * multiplier
         weight = tl.load(weights + cell, live, 0.0).to(dtype) if WEIGHTED else live.to(dtype)
-        first, second = _add_cells(first, second, coefficients, products, value, weight, BETA, OUTPUT, False)
+        first, second = _add_cells(
+            first, second, coefficients, products, value, weight, tl.load(parameter), FORMULA, BETA, OUTPUT, False
+        )
     _store_row(out + (part * restarts + restart) * width * size + row, size, rank, first, second, OUTPUT, RANK)
 
 
@@ -142,6 +148,7 @@ def listed_kernel(
     others: tl.tensor,
     values: tl.tensor,
     weights: tl.tensor,
+    parameter: tl.tensor,
     out: tl.tensor,
     restarts: tl.int64,
     parts: tl.int64,
@@ -150,6 +157,7 @@ def listed_kernel(
     size: tl.int64,
     modes: tl.int32,
     cells: tl.int64,
+    FORMULA: tl.constexpr,
     BETA: tl.constexpr,
     OUTPUT: tl.constexpr,
     WEIGHTED: tl.constexpr,
@@ -176,5 +184,7 @@ def listed_kernel(
             products *= tl.load(table + index[None, :] * restarts * rank + columns[:, None], wanted, 0.0)
         value = tl.load(values + cell, live, 0.0).to(dtype)
         weight = tl.load(weights + cell, live, 0.0).to(dtype) if WEIGHTED else live.to(dtype)
-        first, second = _add_cells(first, second, coefficients, products, value, weight, BETA, OUTPUT, ZEROS)
+        first, second = _add_cells(
+            first, second, coefficients, products, value, weight, tl.load(parameter), FORMULA, BETA, OUTPUT, ZEROS
+        )
     _store_row(out + (part * restarts + restart) * width * size + row, size, rank, first, second, OUTPUT, RANK)

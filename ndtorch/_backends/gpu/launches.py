@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from triton.runtime.jit import JITFunction
 
+from ..._losses import Formula
 from ..._orders.cone import Cone
 from ..._orders.plan import Plan
 from ..interface import Block, Quadratic, Segments, least_weight
@@ -99,7 +100,7 @@ def solve_dykstra(plan: Plan, rows: Tensor, weights: Tensor | None, rounds: int)
 
 def sweep(cone: Cone, factor: Tensor, start: Tensor, model: Quadratic, sweeps: int) -> Tensor:
     restarts, rank, size = factor.shape
-    sign = 0 if cone.plan.kind == "free" else cone.plan.sign
+    sign = cone.plan.direction
     depth = ((size if sign else tree.BLOCK) - 1).bit_length()
     chunks, total = -(-size >> depth), restarts << depth if sign else 1
     inputs = [each.contiguous() for each in (factor, model.gradient, model.curvature)]
@@ -129,25 +130,28 @@ def _contract(
     parts = max(1, min(_ENOUGH_PROGRAMS // (restarts * size), cells // size // _LEAST_CELLS_PER_PROGRAM))
     block = max(1, min(32, 2048 // padded**2 if output is TERMS else 1024 // padded))  # so that sums fit in registers
     out = own.new_empty((parts, restarts, width, size), dtype=torch.float64 if output is LOSS else own.dtype)
+    formula = constants.pop("FORMULA")
+    constants |= {"FORMULA": formula.name, "BETA": formula.parameter if formula.name == "beta" else 0.0}
+    tensors = (*tensors, own.new_full((1,), formula.parameter))  # a Python float would be float32
     arguments = (*(each.contiguous() for each in (own, *tensors)), out, restarts, parts, width, rank, size, *sizes)
     constants |= {"OUTPUT": output.value, "RANK": padded, "BLOCK": block}
     launch(kernel, parts * restarts * size, *arguments, **constants, **_ONE_WARP)
     return out[0] if parts == 1 else out.sum(0)
 
 
-def dense(output: Any, beta: float, block: Block, factors: Sequence[Tensor]) -> Tensor:
+def dense(output: Any, formula: Formula, block: Block, factors: Sequence[Tensor]) -> Tensor:
     own, outer, inner = factors
     weights = block.values if block.weights is None else block.weights
     tensors = (outer, inner, block.values, weights, own.new_full((1,), block.scale))  # a Python float would be float32
-    constants = {"BETA": beta, "WEIGHTED": block.weights is not None}
+    constants = {"FORMULA": formula, "WEIGHTED": block.weights is not None}
     return _contract(
         contractions.dense_kernel, output, own, weights.numel(), tensors, block.values.shape[1:], **constants
     )
 
 
-def listed(output: Any, beta: float, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+def listed(output: Any, formula: Formula, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
     table = torch.cat([other.permute(2, 0, 1) for other in others or [factor]])
     weights = cells.values if cells.weights is None else cells.weights
     tensors, sizes = (table, cells.starts, cells.others, cells.values, weights), cells.others.shape
-    constants = {"BETA": beta, "WEIGHTED": cells.weights is not None, "ZEROS": cells.zeros}
+    constants = {"FORMULA": formula, "WEIGHTED": cells.weights is not None, "ZEROS": cells.zeros}
     return _contract(contractions.listed_kernel, output, factor, len(weights), tensors, sizes, **constants)

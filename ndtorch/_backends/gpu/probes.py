@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._losses import Loss
 from ..._orders.cone import Cone
-from ..._orders.plan import plan_of
+from ..._orders.constraints import plan_of
 from ..._orders.poset import Poset
 from ..interface import Block, Quadratic, Segments
 from ..portable import pairs
@@ -24,10 +25,12 @@ def variant(method: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         if isinstance(value, Block | Segments):
             return value.values.dtype, value.weights is None, getattr(value, "zeros", None)
         if isinstance(value, Cone):
-            return value.plan.kind, value.plan.sign, value.signed
+            return value.plan.direction, value.signed
         if isinstance(value, list):
             return tuple(map(constants, value[:1]))
-        return value if isinstance(value, bool | None) else getattr(value, "beta", getattr(value, "per_row", None))
+        if isinstance(value, Loss):
+            return value.formula and value.formula.name, value.degree
+        return value if isinstance(value, bool | None) else getattr(value, "per_row", None)
 
     return method, *map(constants, arguments)
 
@@ -49,24 +52,27 @@ def probe(method: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         return plan_of(_CHAINS_AND_A_STAR, 9), draw(arguments[1], 2, 9), draw(arguments[1], 2, 9) / 1.5, 2000
     if method == "sweep":
         cone, like, _, model, _ = arguments
-        order = None if cone.plan.kind == "free" else "increasing" if cone.plan.sign > 0 else "decreasing"
+        order = {0: None, 1: "increasing", -1: "decreasing"}[cone.plan.direction]
         rows, start = factor(like, 5) - 1, factor(like, 7)
         gram = rows @ rows.mT + torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
         curvature = pairs.packed(gram).unsqueeze(-1) * draw(like, 7) if model.per_row else gram
         quadratic = Quadratic(factor(like, 7) - 1, curvature, model.per_row)
         return Cone(plan_of(order, 7), cone.signed), start, start, quadratic, 1
 
+    def datum(like: Tensor, *shape: int) -> Tensor:
+        return draw(like, *shape) / 2  # in every loss's domain
+
     def tiny(value: Any) -> Any:
         if isinstance(value, Block):
             weights = None if value.weights is None else draw(value.weights, 3, 2, 5)
-            return Block(draw(value.values, 3, 2, 5), weights, 0.5)
+            return Block(datum(value.values, 3, 2, 5), weights, 0.5)
         if isinstance(value, Segments):
             starts, others = (
                 value.starts.new_tensor([0, 4, 4, 6]),
                 value.others.new_tensor([[0, 1, 1, 0, 1, 0], [2, 3, 6, 4, 5, 2]]),
             )
             weights = None if value.weights is None else draw(value.weights, 6)
-            return Segments(starts, others, draw(value.values, 6), weights, value.zeros)
+            return Segments(starts, others, datum(value.values, 6), weights, value.zeros)
         if isinstance(value, list):
             like = next(each for each in (*value, *arguments) if isinstance(each, Tensor))
             return [factor(like, size) for size in ((3, 2, 5) if method.startswith("dense") else (2, 5))]

@@ -10,36 +10,21 @@ import torch
 from torch import Tensor
 
 from ..._base.transfer import to_device, to_host
+from ..._losses import Loss
 from ..._orders.cone import Cone
 from ..._orders.plan import Plan
-from ..interface import (
-    Block,
-    CellLoss,
-    LeastSquares,
-    Move,
-    Quadratic,
-    Segments,
-    Sorting,
-    Update,
-    WeightedRoute,
-    least_weight,
-)
+from ..interface import Block, Move, Quadratic, Segments, Sorting, Update, least_weight
 from . import blocks, chain, contractions, dykstra, unimodal
 
 
 class Backend:
     name = "torch"
     on_host = False  # whether reading a result is free
-    # From a small, complete tensor, its unit and where to unfold it: a quicker way to its Gaussian quadratics.
-    small_least_squares: Callable[[Tensor, float, int], LeastSquares] | None = None
-    weighted_least_squares: WeightedRoute | None = None
+    runs_whole_iterations = False  # whether the compiled core can take over the loop
 
     def __init__(self, host: Callable[[], "Backend"]) -> None:
         """`host` gives the backend that has exact kernels for every cone, on the CPU."""
         self._host = host
-
-    def expect_fit(self, cones: Sequence[Cone], dtype: torch.dtype) -> None:
-        """A chance to compile kernels side by side."""
 
     # Arithmetic on one number per restart.
 
@@ -55,7 +40,7 @@ class Backend:
 
     def is_exact(self, plan: Plan, device: torch.device) -> bool:
         """Whether this backend projects onto the plan's cone without iterating."""
-        return plan.kind in ("free", "chain", "unimodal") or plan.cover(device).disjoint
+        return plan.is_exact_in_torch(device)
 
     def chains(self, rows: Tensor, weights: Tensor | None) -> Tensor:
         """The nondecreasing regression of finite rows under positive weights."""
@@ -79,7 +64,7 @@ class Backend:
         rows = rows * scale
         if weights is not None:
             weights = (weights / weights.amax(-1, keepdim=True)).nan_to_num(0.0)
-        if rounds is not None and plan.kind in ("forest", "graph"):
+        if rounds is not None and plan.has_cover:
             fitted = dykstra.checked(self.dykstra(plan, rows, weights, rounds), rounds)
         else:
             weights = None if weights is None else weights.clamp_min(least_weight(rows.dtype))
@@ -87,12 +72,12 @@ class Backend:
         return torch.where(finite, (fitted.clamp_min(0) if nonnegative else fitted) / scale, torch.nan)
 
     def _isotonic(self, plan: Plan, rows: Tensor, weights: Tensor | None, nonnegative: bool) -> Tensor:
-        if plan.kind == "free":
+        if plan.is_free:
             return rows
-        if plan.kind == "chain":
-            return self.chains(rows, weights) if plan.sign > 0 else -self.chains(-rows, weights)
-        if plan.kind == "unimodal":
-            return unimodal.regress(self.chains, plan.path_on(rows.device), rows, weights, nonnegative)
+        if plan.direction:
+            return self.chains(rows, weights) if plan.direction > 0 else -self.chains(-rows, weights)
+        if plan.path is not None:
+            return unimodal.regress(self.chains, plan.edges_on(rows.device), rows, weights, nonnegative)
         return dykstra.project_disjoint(self.chains, plan.cover(rows.device), rows, weights)
 
     def blocks(self, plan: Plan, fitted: Tensor) -> Tensor:
@@ -133,7 +118,7 @@ class Backend:
         return solved
 
     def update(self, cone: Cone, factor: Tensor, model: Quadratic, move: Move) -> Update:
-        if _needs_host(cone):
+        if _needs_host(cone) or move.is_exact:
             return _update_on_host(self._host(), cone, factor, model, move)
         new = solved = factor
         if move.sweeps:
@@ -154,20 +139,18 @@ class Backend:
     # Contractions that are not plain matrix products. Those of terms give the first term's MTTKRP, and the second's
     # if `majorant`. Otherwise the second is contracted with the pairs of each row.
 
-    def fuses(self, loss: CellLoss) -> bool:
+    def fuses(self, loss: Loss, rank: int) -> bool:
         """Whether the methods below write nothing per cell and restart."""
         return False
 
     def fold(self, partial: Tensor, before: Tensor, after: Tensor) -> Tensor:
-        """Contract (groups, width, a * size * b) with (groups, width, a) and (groups, width, b)."""
+        """Contract (columns, a * size * b) with (columns, a) and (columns, b)."""
         return contractions.fold(partial, before, after)
 
-    def dense_loss(self, loss: CellLoss, block: Block, factors: Sequence[Tensor]) -> Tensor:
+    def dense_loss(self, loss: Loss, block: Block, factors: Sequence[Tensor]) -> Tensor:
         return contractions.dense_loss(loss, block, factors)
 
-    def dense_terms(
-        self, loss: CellLoss, block: Block, factors: Sequence[Tensor], majorant: bool
-    ) -> tuple[Tensor, Tensor]:
+    def dense_terms(self, loss: Loss, block: Block, factors: Sequence[Tensor], majorant: bool) -> tuple[Tensor, Tensor]:
         """For the first of the block's three factors."""
         return contractions.dense_terms(loss, block, factors, majorant)
 
@@ -175,17 +158,17 @@ class Backend:
         """`factor` is that of the mode by which the cells are sorted. Here only its shape counts."""
         return contractions.listed_mttkrp(cells, factor, others)
 
-    def listed_loss(self, loss: CellLoss, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+    def listed_loss(self, loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
         return contractions.listed_loss(loss, cells, factor, others)
 
     def listed_terms(
-        self, loss: CellLoss, cells: Segments, factor: Tensor, others: Sequence[Tensor], majorant: bool
+        self, loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor], majorant: bool
     ) -> tuple[Tensor, Tensor]:
         return contractions.listed_terms(loss, cells, factor, others, majorant)
 
 
 def _needs_host(cone: Cone) -> bool:
-    return cone.plan.kind not in ("free", "chain") or len(cone.rays) > 0
+    return cone.plan.direction is None or len(cone.rays) > 0
 
 
 def _on_host(tensors: Sequence[Tensor | None], dtype: torch.dtype) -> list:
@@ -199,6 +182,6 @@ def _update_on_host(host: Backend, cone: Cone, factor: Tensor, model: Quadratic,
     sent = [factor, model.gradient, model.curvature, move.lower, *(push or (None, None)), move.step]
     there, gradient, curvature, lower, previous, momentum, step = _on_host(sent, factor.dtype)
     push = push and push._replace(previous=previous, momentum=momentum.double())
-    move = Move(move.sweeps, step.double(), move.before and push, move.after and push, lower)
+    move = move._replace(step=step.double(), before=move.before and push, after=move.after and push, lower=lower)
     result = host.update(cone, there, Quadratic(gradient, curvature, model.per_row), move)
     return Update(*(to_device(each, factor) for each in result))

@@ -9,15 +9,11 @@ from ..._orders.plan import Plan
 
 def of_ties(plan: Plan, fitted: Tensor) -> Tensor:
     positions = torch.arange(plan.size, device=fitted.device).expand(fitted.shape)
-    if plan.kind == "free":
+    if plan.is_free:
         return positions.contiguous()
-    if plan.kind == "chain":
+    if plan.direction:
         return (positions * pad(fitted[:, 1:] != fitted[:, :-1], (1, 0))).cummax(-1).values
-    if plan.kind == "unimodal":
-        path = plan.path_on(fitted.device)
-        edges = torch.stack([path[:-1], path[1:]])
-    else:
-        edges = torch.cat([stage.edges for stage in plan.cover(fitted.device).stages], 1)
+    edges = plan.edges_on(fitted.device)
     return components(plan.size, edges, fitted[:, edges[0]] == fitted[:, edges[1]])
 
 

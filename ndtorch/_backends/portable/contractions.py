@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._base.precision import widest
-from ..interface import Block, CellLoss, Segments
+from ..._losses import Loss
+from ..interface import Block, Segments
 from . import pairs
 from .blocks import add_at
 
@@ -14,8 +15,8 @@ from .blocks import add_at
 def fold(partial: Tensor, before: Tensor, after: Tensor) -> Tensor:
     partial = partial.unflatten(-1, (before.shape[-1], -1, after.shape[-1]))
     if before.shape[-1] == 1:
-        return torch.einsum("gwnb,gwb->gwn", partial[:, :, 0], after * before)
-    return torch.einsum("gwnb,gwb->gwn", torch.einsum("gwanb,gwa->gwnb", partial, before), after)
+        return torch.einsum("wnb,wb->wn", partial[:, 0], after * before)
+    return torch.einsum("wnb,wb->wn", torch.einsum("wanb,wa->wnb", partial, before), after)
 
 
 def _weigh(terms: Tensor, weights: Tensor | None) -> Tensor:
@@ -33,20 +34,26 @@ def _dense_cells(block: Block, factors: Sequence[Tensor]) -> tuple[Tensor, Tenso
     return block.values.flatten(-3).to(own.dtype) * block.scale, torch.bmm(lines.mT, inner).flatten(1)
 
 
-def dense_loss(loss: CellLoss, block: Block, factors: Sequence[Tensor]) -> Tensor:
+def dense_loss(loss: Loss, block: Block, factors: Sequence[Tensor]) -> Tensor:
     values = loss.values(*_dense_cells(block, factors))
     return _weigh(values, block.weights).sum(-1, dtype=widest(values.device))
 
 
-def dense_terms(loss: CellLoss, block: Block, factors: Sequence[Tensor], majorant: bool) -> tuple[Tensor, Tensor]:
-    def contract(terms: Tensor, outer: Tensor, inner: Tensor) -> Tensor:
-        lines = _weigh(terms, block.weights).reshape(len(terms), -1, inner.shape[-1])
-        partial = torch.bmm(inner, lines.mT).unflatten(-1, (-1, outer.shape[-1]))
-        return (partial * outer.unsqueeze(-2)).sum(-1)
+def _contract(terms: Tensor, block: Block, outer: Tensor, inner: Tensor) -> Tensor:
+    lines = _weigh(terms, block.weights).reshape(len(terms), -1, inner.shape[-1])
+    partial = torch.bmm(inner, lines.mT).unflatten(-1, (-1, outer.shape[-1]))
+    return (partial * outer.unsqueeze(-2)).sum(-1)
 
-    first, second = loss.terms(*_dense_cells(block, factors), majorant)
+
+def dense_gradient(loss: Loss, block: Block, factors: Sequence[Tensor]) -> Tensor:
+    return _contract(loss.terms(*_dense_cells(block, factors))[0], block, *factors[1:])
+
+
+def dense_terms(loss: Loss, block: Block, factors: Sequence[Tensor], majorant: bool) -> tuple[Tensor, Tensor]:
+    first, second = (loss.majorant if majorant else loss.terms)(*_dense_cells(block, factors))
     others = factors[1:]
-    return contract(first, *others), contract(second, *(others if majorant else map(pairs.products, others)))
+    columns = others if majorant else map(pairs.products, others)
+    return _contract(first, block, *others), _contract(second, block, *columns)
 
 
 def _owners(cells: Segments) -> Tensor:
@@ -68,22 +75,23 @@ def listed_mttkrp(cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> 
     return add_at(_products(cells, factor, others) * cells.values, _owners(cells), factor.shape[-1])
 
 
-def listed_loss(loss: CellLoss, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+def listed_loss(loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
     model = (_products(cells, factor, others) * factor.index_select(2, _owners(cells))).sum(1)
     values = loss.values(cells.values.to(model.dtype), model)
     if cells.zeros:
-        values -= 0.5 * model * model if loss.beta == 2 else model
+        values -= 0.5 * model * model if loss.is_gaussian else model
     return _weigh(values, cells.weights).sum(-1, dtype=widest(values.device))
 
 
 def listed_terms(
-    loss: CellLoss, cells: Segments, factor: Tensor, others: Sequence[Tensor], majorant: bool
+    loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor], majorant: bool
 ) -> tuple[Tensor, Tensor]:
     def contract(terms: Tensor, columns: Tensor) -> Tensor:
         return add_at(columns * _weigh(terms, cells.weights).unsqueeze(1), owners, factor.shape[-1])
 
     products, owners = _products(cells, factor, others), _owners(cells)
-    first, second = loss.terms(cells.values, (products * factor.index_select(2, owners)).sum(1), majorant)
+    model = (products * factor.index_select(2, owners)).sum(1)
+    first, second = (loss.majorant if majorant else loss.terms)(cells.values, model)
     if cells.zeros:  # Poisson: a zero has a slope and a denominator of one, and nothing else
         first, second = (first, torch.zeros_like(second)) if majorant else (first - 1, second)
     return contract(first, products), contract(second, products if majorant else pairs.products(products))

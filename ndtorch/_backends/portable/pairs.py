@@ -11,7 +11,8 @@ def count(rank: int) -> int:
 
 
 @lru_cache(maxsize=64)
-def _ends(rank: int, device: torch.device) -> Tensor:
+def ends(rank: int, device: torch.device) -> Tensor:
+    """(2, pairs): the row and column of each packed entry."""
     diagonal = torch.arange(rank, device="cpu").expand(2, rank)
     return torch.cat([diagonal, torch.tril_indices(rank, rank, -1, device="cpu")], 1).to(device)
 
@@ -26,11 +27,11 @@ def slots(rank: int, device: torch.device) -> Tensor:
 
 def packed(matrices: Tensor) -> Tensor:
     """(restarts, rank, rank) to (restarts, pairs)."""
-    first, second = _ends(matrices.shape[1], matrices.device)
+    first, second = ends(matrices.shape[1], matrices.device)
     return matrices[:, first, second]
 
 
 def products(factor: Tensor) -> Tensor:
     """(restarts, rank, size) to (restarts, pairs, size): each row's outer product with itself."""
-    first, second = _ends(factor.shape[1], factor.device)
+    first, second = ends(factor.shape[1], factor.device)
     return factor.index_select(1, first).mul_(factor.index_select(1, second))

@@ -11,10 +11,13 @@ from . import chain
 Chains = Callable[[Tensor, Tensor | None], Tensor]
 
 
-def regress(chains: Chains, path: Tensor, rows: Tensor, weights: Tensor | None, nonnegative: bool) -> Tensor:
+def regress(chains: Chains, edges: Tensor, rows: Tensor, weights: Tensor | None, nonnegative: bool) -> Tensor:
+    """`edges` join neighbours, from one end to the other."""
+    path = torch.cat([edges[0], edges[1, -1:]])
     values = rows.index_select(1, path)
     weights = torch.ones_like(values) if weights is None else weights.index_select(1, path)
-    scaled = (values / values.abs().amax(-1, keepdim=True)).nan_to_num(0.0)
+    largest = (values.clamp_min(0) if nonnegative else values.abs()).amax(-1, keepdim=True)
+    scaled = (values / largest).nan_to_num(0.0).clamp_min(-(torch.finfo(values.dtype).max ** 0.9))
     both = _prefix_errors(torch.cat([scaled, scaled.flip(-1)]), torch.cat([weights, weights.flip(-1)]), nonnegative)
     turn = (both[: len(rows)] + both[len(rows) :].flip(-1)).argmin(-1, keepdim=True)
     rising = torch.arange(len(path), device=rows.device) < turn
@@ -28,17 +31,18 @@ def regress(chains: Chains, path: Tensor, rows: Tensor, weights: Tensor | None, 
 
 
 def _prefix_errors(rows: Tensor, weights: Tensor, clip: bool) -> Tensor:
-    """(count, size + 1): the error of a rising fit to each prefix, less a sum over its elements.
+    """(count, size + 1): the error of a rising fit to each prefix, less the squares of what clipping cuts.
 
     The last block of the prefix that ends at k starts wherever mean(start..k) is greatest. At each level of
     a merge tree, the elements of a right half search the fitted left half for a better start. The errors
-    then add up along the chains of blocks, by pointer jumping.
+    then add up along the chains of blocks, by pointer jumping. Each is summed within its own block, so that a huge
+    value elsewhere hides none.
     """
     count, size = rows.shape
     width = 1 << (size - 1).bit_length()
-    centre = (rows * weights).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
     values, weights = chain.padded(rows, weights, width)
-    fitted, mean, mass = values, values.clone(), weights.clone()
+    kept = values.clamp_min(0) if clip else values
+    fitted, mean, error = values, values.clone(), torch.zeros_like(values)
     start = torch.arange(width, device=rows.device).repeat(count, 1)
     middles = start.clone()
     for run in (1 << level for level in range(width.bit_length() - 1)):
@@ -56,13 +60,27 @@ def _prefix_errors(rows: Tensor, weights: Tensor, clip: bool) -> Tensor:
         new_mass = own_mass + left_mass.gather(-1, whole)
         new_mean = (own_sums + left_sums.gather(-1, whole)) / new_mass
         better = (taken > 0) & (new_mean > mean.view(-1, 2, run)[:, 1])
-        for known, new in ((mean, new_mean), (mass, new_mass), (start, middles.view(-1, 2, run)[:, 1, :1] - whole)):
+        level = new_mean.clamp_min(0) if clip else new_mean
+        new_error = _block_errors(kept.reshape(-1, 2, run), values.reshape(-1, 2, run), half_weights, whole, level)
+        for known, new in ((mean, new_mean), (error, new_error), (start, middles.view(-1, 2, run)[:, 1, :1] - whole)):
             right = known.view(-1, 2, run)[:, 1]
             right.copy_(torch.where(better, new, right))
         fitted = chain.merge(halves, half_weights)
 
-    clipped = mean.clamp_max(0) if clip else torch.zeros_like(mean)
-    errors, before = pad(mass * (clipped**2 - (mean - centre) ** 2), (1, 0)), pad(start, (1, 0))
+    errors, before = pad(error, (1, 0)), pad(start, (1, 0))
     for _ in range(width.bit_length()):
         errors, before = errors + errors.gather(-1, before), before.gather(-1, before)
     return errors[:, : size + 1]
+
+
+def _block_errors(kept: Tensor, values: Tensor, weights: Tensor, reach: Tensor, level: Tensor) -> Tensor:
+    """Of the blocks that end at each element of a right half, and take in `reach` elements of the left one."""
+
+    def block_sums(terms: Tensor) -> Tensor:
+        left = pad((weights * terms)[:, 0].flip(-1).cumsum(-1), (1, 0))
+        return left.gather(-1, reach) + (weights * terms)[:, 1].cumsum(-1)
+
+    pivot = kept[:, 1, :1]  # it lies in every such block
+    about, offset = kept - pivot.unsqueeze(1), level - pivot
+    squares = block_sums(about * about) - 2 * offset * block_sums(about) + offset * offset * block_sums(1 + 0 * about)
+    return squares - 2 * level * block_sums(values - kept)

@@ -1,0 +1,78 @@
+cmake_minimum_required(VERSION 3.20...4.0)
+project(ndtorch LANGUAGES NONE)
+
+option(NDTORCH_SANITIZE "Build with the address and undefined-behaviour sanitizers" OFF)
+
+include(CheckLanguage)
+check_language(CXX)
+if(NOT CMAKE_CXX_COMPILER)
+  message(FATAL_ERROR
+    " ndtorch needs a C++17 compiler: install g++ (apt install g++), Xcode's tools (xcode-select --install) or Visual Studio's Build Tools, and try again")
+endif()
+enable_language(CXX)
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(nanobind CONFIG REQUIRED)
+find_package(Threads REQUIRED)
+
+# xsimd has no wheel of its own, but that of pythran carries its headers.
+if(NOT XSIMD_INCLUDE_DIR)
+  execute_process(
+    COMMAND "${Python_EXECUTABLE}" -c "import importlib.util as u; print(u.find_spec('pythran').submodule_search_locations[0])"
+    OUTPUT_VARIABLE XSIMD_INCLUDE_DIR OUTPUT_STRIP_TRAILING_WHITESPACE COMMAND_ERROR_IS_FATAL ANY)
+endif()
+
+add_library(settings INTERFACE)
+target_include_directories(settings SYSTEM INTERFACE "${XSIMD_INCLUDE_DIR}")
+if(NOT MSVC)
+  target_compile_options(settings INTERFACE -fno-math-errno -fno-trapping-math -Wno-psabi)
+endif()
+if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU") # at -O3, the build would take half as long again for no gain
+  target_compile_options(settings INTERFACE -O2 -fno-inline-functions -ftree-vectorize -fvect-cost-model=dynamic)
+endif()
+if(NDTORCH_SANITIZE)
+  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+  target_compile_options(settings INTERFACE ${sanitizers} -O1 -g1)
+  target_link_options(settings INTERFACE ${sanitizers})
+endif()
+
+set(instruction_sets baseline)
+if(CMAKE_OSX_ARCHITECTURES)
+  set(processor "${CMAKE_OSX_ARCHITECTURES}")
+elseif(MSVC)
+  set(processor "${CMAKE_CXX_COMPILER_ARCHITECTURE_ID}")
+else()
+  set(processor "${CMAKE_SYSTEM_PROCESSOR}")
+endif()
+if(processor MATCHES "^(x86_64|AMD64|amd64|x64)$")
+  list(APPEND instruction_sets avx2 avx512)
+  target_compile_definitions(settings INTERFACE NDTORCH_X86)
+  if(MSVC)
+    set(flags_avx2 /arch:AVX2)
+    set(flags_avx512 /arch:AVX512)
+  else()
+    set(flags_avx2 -mavx2 -mfma)
+    set(flags_avx512 ${flags_avx2} -mavx512f -mavx512cd -mavx512dq -mavx512bw -mavx512vl -mprefer-vector-width=512)
+  endif()
+endif()
+
+file(GLOB sources CONFIGURE_DEPENDS core/*.cpp core/orders/*.cpp core/python/*.cpp)
+nanobind_add_module(_core ${nanobind_options} NOMINSIZE ${sources})
+target_link_libraries(_core PRIVATE settings Threads::Threads)
+
+# Each set has its own namespace. The standard library's inline functions do not, and the linker keeps the first copy
+# that it meets. So the sets are linked from the lowest up, and none calls a copy that needs a higher one.
+foreach(name IN LISTS instruction_sets)
+  add_library(kernels_${name} OBJECT core/kernels/kernels.cpp)
+  target_link_libraries(kernels_${name} PRIVATE settings)
+  target_compile_definitions(kernels_${name} PRIVATE NDTORCH_INSTRUCTION_SET=${name})
+  target_compile_options(kernels_${name} PRIVATE ${flags_${name}})
+  target_link_libraries(_core PRIVATE kernels_${name})
+endforeach()
+
+install(TARGETS _core LIBRARY DESTINATION ndtorch)

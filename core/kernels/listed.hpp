@@ -1,0 +1,107 @@
+// Listed cells. Time and memory follow their number.
+#pragma once
+
+#include <mutex>
+#include <stdexcept>
+#include <tuple>
+
+#include "listed_pass.hpp"
+
+namespace ndtorch::NDTORCH_INSTRUCTION_SET {
+
+// Shared by all threads. Values are converted to another precision when that is first needed.
+class Listings {
+  public:
+    explicit Listings(const Data& data) : data_(data), copies_(data.listed.size()) {}
+
+    // The longest mode leaves the smallest table. It serves, unless its rows are too short to fill the vectors.
+    Index best_mode() const {
+        constexpr Index long_enough = 32;
+        Index best = -1;
+        Index best_merit = std::numeric_limits<Index>::min();
+        for (Index mode = 0; mode < length(data_.listed); ++mode) {
+            if (const std::optional<Segments>& cells = data_.listed[mode]) {
+                const Index size = data_.shape[mode];
+                const Index merit = cells->count >= long_enough * size ? size : -size;
+                best = merit > best_merit ? mode : best;
+                best_merit = std::max(merit, best_merit);
+            }
+        }
+        return best;
+    }
+
+    template <class Real>
+    Listing<Real> sorted_by(Index mode) {
+        const std::optional<Segments>& cells = data_.listed.at(mode);
+        if (!cells) {
+            throw std::invalid_argument("the cells are not sorted by this mode");
+        }
+        auto& [values, weights] = std::get<std::array<Copy<Real>, 2>>(copies_[mode]);
+        return {cells->starts,
+                cells->others,
+                values.of(cells->values, cells->count),
+                weights.of(cells->weights, cells->count),
+                cells->count,
+                length(data_.shape) - 1,
+                data_.absent_are_zeros};
+    }
+
+  private:
+    template <class Real>
+    class Copy {
+      public:
+        const Real* of(Reals given, Index count) {
+            if (!given || given.is_single == std::is_same_v<Real, float>) {
+                return static_cast<const Real*>(given.data);
+            }
+            std::call_once(is_made_, [&] {
+                memory_.resize(count);
+                given.read(0, count, memory_.data());
+            });
+            return memory_.data();
+        }
+
+      private:
+        std::once_flag is_made_;
+        std::vector<Real> memory_;
+    };
+
+    const Data& data_;
+    std::vector<std::tuple<std::array<Copy<float>, 2>, std::array<Copy<double>, 2>>> copies_;
+};
+
+class ListedOperand final : public Operand {
+  public:
+    ListedOperand(Listings& listings, const Loss& loss, Index modes) : listings_(listings), loss_(loss), passes_(modes) {}
+
+    void contract(const Factors& factors, Request request, const View<double>& first,
+                  const View<double>& second) override {
+        if (request.is_rough) {
+            pass<float>(factors, request.mode).contract(listings_.sorted_by<float>(request.mode), loss_, request.output, first, second);
+        } else {
+            pass<double>(factors, request.mode).contract(listings_.sorted_by<double>(request.mode), loss_, request.output, first, second);
+        }
+    }
+
+    double sum_loss(const Factors& factors, bool is_rough) override {
+        const Index mode = listings_.best_mode();
+        if (is_rough && loss_.has_rough_value()) {
+            return pass<float>(factors, mode).sum_loss(listings_.sorted_by<float>(mode), loss_);
+        }
+        return pass<double>(factors, mode).sum_loss(listings_.sorted_by<double>(mode), loss_);
+    }
+
+  private:
+    template <class Real>
+    ListedPass<Real>& pass(const Factors& factors, Index mode) {
+        auto& chosen = std::get<ListedPass<Real>>(passes_[mode]);
+        chosen.take_factors(factors, mode);
+        return chosen;
+    }
+
+    Listings& listings_;
+    const Loss& loss_;
+    std::vector<std::tuple<ListedPass<float>, ListedPass<double>>> passes_;
+};
+
+}  // namespace ndtorch::NDTORCH_INSTRUCTION_SET

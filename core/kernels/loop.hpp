@@ -1,0 +1,70 @@
+// Many restarts, each on one thread at a time. They advance in rounds, so that all stand at one iteration when the
+// caller next looks. Where a round ends changes no bit of any result.
+#pragma once
+
+#include <chrono>
+
+#include "runner.hpp"
+
+namespace ndtorch::NDTORCH_INSTRUCTION_SET {
+
+inline std::unique_ptr<Core> core_of(const Problem& problem) {
+    return problem.compressed ? std::make_unique<Core>(*problem.compressed, sizes_of(problem)) : nullptr;
+}
+
+// With fewer restarts than threads, they go one by one, and each kernel uses all the threads.
+template <class Space, class Function>
+void for_each_restart(Index restarts, double nanoseconds, std::vector<Space>& spaces, Function function) {
+    parallel_for(restarts, 2 * restarts <= available_threads() ? 0.0 : nanoseconds, spaces, function);
+}
+
+class RestartLoop final : public Loop {
+  public:
+    RestartLoop(const Problem& problem, const Data& data, const LossName& loss)
+        : problem_(problem), source_(data, loss, problem.split), core_(core_of(problem)) {}
+
+    Index advance(const StateBatch& state, Index most, double seconds, double* changes) override {
+        const double began = now();
+        Index done = 0;
+        for (std::vector<Index> running = running_in(state); !running.empty(); running = running_in(state)) {
+            const double round_began = now();
+            const Index count = std::min(stride_, most - done);
+            for_each_restart(length(running), infinity, runners_, [&](Index task, std::unique_ptr<Runner>& runner) {
+                if (!runner) {
+                    runner = std::make_unique<Runner>(problem_, source_, core_.get());
+                }
+                runner->advance(state, running[task], count, changes + running[task] * most + done);
+            });
+            done += count;
+            const bool was_brief = now() - round_began < seconds / 2;
+            stride_ = was_brief ? std::min(2 * stride_, most) : divide_up(stride_, 2);
+            if (done == most || now() - began > seconds) {
+                break;
+            }
+        }
+        return done;
+    }
+
+  private:
+    static double now() {
+        return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
+    }
+
+    std::vector<Index> running_in(const StateBatch& state) const {
+        std::vector<Index> running;
+        for (Index restart = 0; restart < state.factors.restarts; ++restart) {
+            if (!Standing::of(state, restart).has_ended(problem_.tolerance)) {
+                running.push_back(restart);
+            }
+        }
+        return running;
+    }
+
+    const Problem& problem_;
+    Source source_;
+    std::unique_ptr<Core> core_;
+    std::vector<std::unique_ptr<Runner>> runners_;
+    Index stride_ = 1;  // iterations per round
+};
+
+}  // namespace ndtorch::NDTORCH_INSTRUCTION_SET

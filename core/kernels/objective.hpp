@@ -1,0 +1,225 @@
+// The objective and each mode's quadratic model of it, from any operand. It is the twin of _solvers/problem.py.
+#pragma once
+
+#include "sweep.hpp"
+
+namespace ndtorch::NDTORCH_INSTRUCTION_SET {
+
+inline std::vector<Index> free_modes_of(const Problem& problem) {
+    std::vector<Index> free;
+    for (Index mode = 0; mode < length(problem.modes); ++mode) {
+        if (problem.modes[mode].is_free) {
+            free.push_back(mode);
+        }
+    }
+    return free;
+}
+
+// The elementwise product of the matrices `matrix_of(mode)` for all modes but two.
+template <class MatrixOf>
+void hadamard(MatrixOf matrix_of, Index modes, Index skip, Index also_skip, const View<double>& out) {
+    out.fill(1);
+    for (Index mode = 0; mode < modes; ++mode) {
+        if (mode != skip && mode != also_skip) {
+            const View<double>& matrix = matrix_of(mode);
+            for (Index r = 0; r < out.rows; ++r) {
+                multiply_elements(out[r], out.columns, out[r], matrix[r]);
+            }
+        }
+    }
+}
+
+inline double sum_of(const double* values, Index count) {
+    Wide total(0);
+    for (Index i = 0; i < count; i += lanes<double>) {
+        total += load(values + i);
+    }
+    return xsimd::reduce_add(total);
+}
+
+// What an objective is made of.
+struct Parts {
+    Operand* cells;
+    Operand* gaps;          // optional: cells whose terms are taken away again
+    bool shares_gram;       // whether `cells` are complete, under the Gaussian loss
+    bool absent_are_zeros;  // whose terms then have a closed form
+};
+
+class Objective {
+  public:
+    Objective(const Problem& problem, Parts parts)
+        : problem_(problem), parts_(parts), modes_(problem.modes.size()), gram_(problem.rank, problem.rank) {}
+
+    void begin(Index id) const { parts_.cells->begin(id); }
+
+    const View<double>& gram_of(const Factors& factors, Index mode) {
+        PerMode& own = modes_[mode];
+        if (own.gram_stamp != factors[mode].stamp()) {
+            own.gram.reshape(problem_.rank, problem_.rank);
+            inner_products(own.gram, factors[mode].values(), factors[mode].values());
+            own.gram_stamp = factors[mode].stamp();
+        }
+        return own.gram;
+    }
+
+    double penalty(const Factors& factors) const {
+        double total = 0;
+        for (Index mode = 0; mode < length(factors); ++mode) {
+            const Mode& own = problem_.modes[mode];
+            const View<double>& factor = factors[mode].values();
+            for (Index r = 0; r < factor.rows && (own.l1 != 0 || own.l2 != 0); ++r) {
+                total += own.l1 * sum_of(factor[r], factor.columns) + 0.5 * own.l2 * dot(factor[r], factor[r], factor.columns);
+            }
+        }
+        return total;
+    }
+
+    double value(const Factors& factors, bool is_rough = false) {
+        double loss = parts_.cells->sum_loss(factors, is_rough);
+        if (parts_.gaps != nullptr) {
+            loss = std::max(loss - parts_.gaps->sum_loss(factors, is_rough), 0.0);
+        }
+        if (parts_.absent_are_zeros) {
+            loss = std::max(loss + (parts_.shares_gram ? half_square_of_model(factors) : sum_of_model(factors)), 0.0);
+        }
+        return loss + penalty(factors);
+    }
+
+    double half_square_of_model(const Factors& factors) {
+        hadamard([&](Index mode) { return gram_of(factors, mode); }, length(factors), -1, -1, gram_);
+        double total = 0;
+        for (Index r = 0; r < gram_.rows; ++r) {
+            total += 0.5 * sum_of(gram_[r], gram_.columns);
+        }
+        return total;
+    }
+
+    // With `Output::pairs` it is whole. Otherwise only its gradient, and any diagonal that was asked for, are of use.
+    Quadratic& quadratic(const Factors& factors, Request request) {
+        PerMode& own = modes_[request.mode];
+        Quadratic& model = request.output == Output::diagonal ? own.diagonal_model : own.model;
+        const Mode& mode = problem_.modes[request.mode];
+        const bool by_products = request.is_rough && request.output == Output::pairs && !mode.row_weights.empty();
+        model.gradient.reshape(problem_.rank, mode.cone.size);
+        model.row_weights = nullptr;
+        if (parts_.shares_gram) {
+            least_squares(factors, request, model);
+        } else if (by_products) {
+            weighted_by_products(factors, request.mode, model);
+            return model;
+        } else {
+            cell_by_cell(factors, request, model);
+        }
+        add_penalty(mode, factors[request.mode].values(), model.gradient);
+        for (Index r = 0; r < std::min(problem_.rank, model.curvature.rows) && mode.l2 != 0; ++r) {
+            double* diagonal = model.curvature[r] + (model.per_row ? 0 : r);
+            std::for_each(diagonal, diagonal + (model.per_row ? mode.cone.size : 1), [&](double& x) { x += mode.l2; });
+        }
+        return model;
+    }
+
+  private:
+    struct PerMode {
+        Quadratic model;
+        Quadratic diagonal_model;
+        Matrix<double> gram;
+        Stamp gram_stamp = 0;
+        Matrix<double> gaps_gradient;
+        Matrix<double> weighted;
+        Matrix<double> weighted_gram;
+    };
+
+    static void add_penalty(const Mode& mode, const View<double>& factor, const View<double>& gradient) {
+        for (Index r = 0; r < factor.rows && (mode.l1 != 0 || mode.l2 != 0); ++r) {
+            for (Index i = 0; i < factor.columns; ++i) {
+                gradient[r][i] += mode.l2 * factor[r][i] + mode.l1;
+            }
+        }
+    }
+
+    static double product_of_sums(const Factors& factors, Index r, Index skip) {
+        double product = 1;
+        for (Index mode = 0; mode < length(factors); ++mode) {
+            product *= mode == skip ? 1.0 : sum_of(factors[mode].values()[r], factors[mode].values().columns);
+        }
+        return product;
+    }
+
+    double sum_of_model(const Factors& factors) const {
+        double total = 0;
+        for (Index r = 0; r < problem_.rank; ++r) {
+            total += product_of_sums(factors, r, -1);
+        }
+        return total;
+    }
+
+    void cell_by_cell(const Factors& factors, Request request, Quadratic& model) const {
+        model.per_row = true;
+        model.curvature.reshape(second_height(request.output, problem_.rank), model.gradient.columns);
+        parts_.cells->contract(factors, request, model.gradient, model.curvature);
+        for (Index r = 0; r < problem_.rank && parts_.absent_are_zeros; ++r) {  // Poisson: each cell adds a slope of one
+            const double of_ones = product_of_sums(factors, r, request.mode);
+            std::for_each(model.gradient[r], model.gradient[r] + model.gradient.columns, [&](double& x) { x += of_ones; });
+        }
+    }
+
+    void least_squares(const Factors& factors, Request request, Quadratic& model) {
+        const Index rank = problem_.rank;
+        const View<double>& gradient = model.gradient;
+        hadamard([&](Index mode) { return gram_of(factors, mode); }, length(factors), request.mode, -1, gram_);
+        parts_.cells->contract(factors, {request.mode, Output::mttkrp, request.is_rough}, gradient, {});
+        multiply(gradient, plain<double>(gram_), factors[request.mode].values(), Into::subtract);
+        combine<double>(gradient, -1, gradient, 0, gradient);
+        model.per_row = parts_.gaps != nullptr;
+        if (!model.per_row) {
+            model.curvature = gram_;
+            return;
+        }
+        Matrix<double>& of_gaps = modes_[request.mode].gaps_gradient;
+        of_gaps.reshape(rank, gradient.columns);
+        model.curvature.reshape(pair_count(rank), gradient.columns);
+        parts_.gaps->contract(factors, {request.mode, Output::pairs, request.is_rough}, of_gaps, model.curvature);
+        combine<double>(gradient, 1, gradient, -1, of_gaps);
+        // A column that lives in the missing cells alone would be left with rounding for its curvature.
+        const double rounding = 100 * (request.is_rough ? std::numeric_limits<float>::epsilon() : problem_.tolerance.epsilon);
+        for_each_second(Output::pairs, rank, [&](Index slot, Index r, Index s) {
+            const double least = r == s ? rounding * gram_[r][r] : -infinity;
+            for (Index i = 0; i < gradient.columns; ++i) {
+                model.curvature[slot][i] = std::max(gram_[r][s] - model.curvature[slot][i], least);
+            }
+        });
+    }
+
+    // The true gradient, with the curvature that the cells would have if their weights were a product over the modes.
+    // Then rows differ only by a multiple, and the work is linear in the rank. There are no penalties.
+    void weighted_by_products(const Factors& factors, Index mode, Quadratic& model) {
+        const auto weighted_gram = [&](Index other) -> const View<double>& {
+            PerMode& own = modes_[other];
+            const View<double>& factor = factors[other].values();
+            own.weighted.reshape(factor.rows, factor.columns);
+            own.weighted_gram.reshape(factor.rows, factor.rows);
+            const std::vector<double>& weights = problem_.modes[other].row_weights;
+            for (Index r = 0; r < factor.rows; ++r) {
+                std::transform(weights.begin(), weights.end(), factor[r], own.weighted[r], std::multiplies<>());
+            }
+            inner_products(own.weighted_gram, own.weighted, factor);
+            return own.weighted_gram;
+        };
+        parts_.cells->contract(factors, {mode, Output::gradient, true}, model.gradient, {});
+        model.per_row = false;
+        model.curvature.reshape(problem_.rank, problem_.rank);
+        hadamard(weighted_gram, length(factors), mode, -1, model.curvature);
+        model.row_weights = problem_.modes[mode].row_weights.data();
+        for (Index r = 0; r < problem_.rank; ++r) {
+            double* slopes = model.gradient[r];
+            std::transform(slopes, slopes + model.gradient.columns, model.row_weights, slopes, std::divides<>());
+        }
+    }
+
+    const Problem& problem_;
+    Parts parts_;
+    std::vector<PerMode> modes_;
+    Matrix<double> gram_;
+};
+
+}  // namespace ndtorch::NDTORCH_INSTRUCTION_SET

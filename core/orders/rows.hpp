@@ -1,0 +1,24 @@
+// Kernels over batches of rows: the projection, and the blocks that its derivative needs.
+#pragma once
+
+#include "projector.hpp"
+
+namespace ndtorch {
+
+// Arrays are (count, size).
+struct Rows {
+    Reals values;
+    Reals weights;  // optional and nonnegative
+    Reals out;
+    Index count;
+    Index size;
+    bool nonnegative;
+};
+
+// A row that is not finite becomes NaN. With no projector, there is no order.
+void project_rows(const Projector* projector, const Rows& rows);
+
+// For each element of the projected `values`, the first position of its block of ties.
+void label_blocks(const std::vector<Edge>& edges, const Rows& rows, std::int64_t* labels);
+
+}  // namespace ndtorch

@@ -1,0 +1,206 @@
+// The module ndtorch._core. Each function reads its arguments, and runs a kernel without the GIL.
+// ndtorch/_core.pyi documents them.
+#include <nanobind/stl/shared_ptr.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include "../sorting.hpp"
+#include "../threads.hpp"
+#include "reader.hpp"
+
+namespace ndtorch {
+namespace {
+
+using nb::handle;
+
+struct Engine {
+    const Kernels* kernels;
+    nb::object count_threads;
+
+    template <class Function>
+    auto run(Function function, int most_threads = std::numeric_limits<int>::max()) const {
+        set_available_threads(most_threads, nb::cast<int>(count_threads()));
+        const nb::gil_scoped_release released;
+        return function();
+    }
+};
+
+Output output_named(const std::string& name) {
+    Reader::require(name == "mttkrp" || name == "pairs" || name == "majorant", "no such output");
+    if (name == "mttkrp") {
+        return Output::mttkrp;
+    }
+    return name == "pairs" ? Output::pairs : Output::majorant;
+}
+
+void require_tensor(const Data& data, Index id) {
+    Reader::require(!data.dense || data.dense->tensors == 1 || (id >= 0 && id < data.dense->tensors), "a restart has no tensor");
+}
+
+void contract(const Engine& engine, handle cells, handle loss, handle factors, Index mode, const std::string& name, bool is_rough, handle out) {
+    Reader read;
+    const Data data = read.data(cells);
+    const FactorBatch batch = read.factors(factors, data.shape);
+    const Output output = output_named(name);
+    Reader::require(!is_rough || output != Output::majorant, "a majorant is never rough");
+    require_tensor(data, batch.restarts - 1);
+    const Reals result = read.reals(out, {batch.restarts, batch.rank + second_height(output, batch.rank), data.shape.at(mode)}, Access::write);
+    engine.run([&, formula = Reader::loss(loss)] { engine.kernels->contract(data, formula, batch, {mode, output, is_rough}, result); });
+}
+
+void sum_loss(const Engine& engine, handle cells, handle loss, handle factors, handle out) {
+    Reader read;
+    const Data data = read.data(cells);
+    const FactorBatch batch = read.factors(factors, data.shape);
+    require_tensor(data, batch.restarts - 1);
+    auto* result = read.exactly<double>(out, {batch.restarts}, Access::write);
+    engine.run([&, formula = Reader::loss(loss)] { engine.kernels->sum_loss(data, formula, batch, result); });
+}
+
+void fold(const Engine& engine, handle partial, handle before, handle after, handle out) {
+    Reader read;
+    const Shape shape = Reader::shape_of(partial, 4);
+    Reader::require(std::min({shape[1], shape[2], shape[3]}) > 0, "there is nothing to fold");
+    const FoldBatch batch{read.reals(partial, shape), read.reals(before, {shape[0], shape[1]}), read.reals(after, {shape[0], shape[3]}),
+                          read.reals(out, {shape[0], shape[2]}, Access::write), shape[0], shape[1], shape[2], shape[3]};
+    engine.run([&] { engine.kernels->fold(batch); });
+}
+
+void update(const Engine& engine, handle cone, handle record) {
+    Reader read;
+    const Cone own = read.cone(cone);
+    const UpdateBatch batch = read.update(record, own);
+    engine.run([&] { engine.kernels->update(own, batch); });
+}
+
+void propose(const Engine& engine, handle problem, handle record) {
+    Reader read;
+    const Problem own = read.problem(problem);
+    const ProposalBatch batch = read.proposal(record, own);
+    engine.run([&] { engine.kernels->propose(own, batch); });
+}
+
+void review(handle work, handle schedule, handle objective, handle n_iter, handle is_joint) {
+    Reader read;
+    const Index restarts = Reader::rows_of(schedule);
+    auto* schedules = reinterpret_cast<Schedule*>(read.exactly<double>(schedule, {restarts, schedule_length}, Access::write));
+    const double* objectives = read.exactly<double>(objective, {restarts});
+    const std::int64_t* iterations = read.exactly<std::int64_t>(n_iter, {restarts});
+    bool* out = read.exactly<bool>(is_joint, {restarts}, Access::write);
+    const Work own = Reader::work(work);
+    for (Index restart = 0; restart < restarts; ++restart) {
+        out[restart] = schedules[restart].review(own, objectives[restart], iterations[restart]);
+        schedules[restart].charge(own, 0);
+    }
+}
+
+void project(const Engine& engine, handle projector, handle values, handle weights, bool nonnegative, handle out) {
+    Reader read;
+    const Rows rows = read.rows(values, weights, out, nonnegative);
+    const Projector* own = projector.is_none() ? nullptr : nb::cast<const Projector*>(projector);
+    Reader::require(own == nullptr || own->size() == rows.size, "the projector is of another size");
+    engine.run([&] { project_rows(own, rows); });
+}
+
+void project_short_chains(const Engine& engine, handle values, double sign, bool nonnegative, handle out) {
+    Reader read;
+    const Rows rows = read.rows(values, nb::none(), out, nonnegative);
+    engine.run([&] { engine.kernels->project_short_chains(rows, sign); });
+}
+
+void blocks(const Engine& engine, handle edges, handle values, handle out) {
+    Reader read;
+    const Rows rows = read.rows(values, nb::none(), nb::none(), false);
+    const std::vector<Edge> own = read.edges(edges);
+    auto* labels = read.exactly<std::int64_t>(out, {rows.count, rows.size}, Access::write);
+    engine.run([&] { label_blocks(own, rows, labels); });
+}
+
+Keys keys_of(Reader& read, handle keys, handle starts) {
+    const Shape shape = Reader::shape_of(keys, 1);
+    Reader::require(Reader::rows_of(starts) > 0, "there must be a start");
+    return {read.exactly<std::int32_t>(keys, shape), shape[0], Reader::rows_of(starts) - 1};
+}
+
+bool count(const Engine& engine, handle keys, handle starts) {
+    Reader read;
+    const Keys own = keys_of(read, keys, starts);
+    auto* firsts = read.exactly<std::int64_t>(starts, {own.size + 1}, Access::write);
+    return engine.run([&] { return count_keys(own, firsts); });
+}
+
+void sort(const Engine& engine, handle keys, handle values, handle starts, handle out) {
+    Reader read;
+    const Keys own = keys_of(read, keys, starts);
+    const std::int64_t* firsts = read.exactly<std::int64_t>(starts, {own.size + 1});
+    const auto sort_as = [&](auto bits) {
+        const auto* given = read.exactly<decltype(bits)>(values, {own.count});
+        auto* sorted = read.exactly<decltype(bits)>(out, {own.count}, Access::write);
+        engine.run([&] { sort_by_key(own, given, firsts, sorted); });
+    };
+    nb::cast<int>(values.attr("itemsize")) == 4 ? sort_as(std::int32_t{}) : sort_as(std::int64_t{});
+}
+
+class BoundLoop {
+  public:
+    BoundLoop(Engine engine, handle problem, handle cells, handle loss, int most_threads)
+        : engine_(std::move(engine)), problem_(read_.problem(problem)), data_(read_.data(cells)), most_threads_(most_threads) {
+        Reader::require(data_.shape == sizes_of(problem_), "the problem and the data differ in shape");
+        loop_ = engine_.kernels->loop(problem_, data_, Reader::loss(loss));
+    }
+
+    Index advance(handle record, double seconds, handle changes) {
+        Reader read;
+        const StateBatch state = read.state(record, problem_);
+        std::for_each(state.ids, state.ids + state.factors.restarts, [&](Index id) { require_tensor(data_, id); });
+        const Index most = Reader::shape_of(changes, 2)[1];
+        auto* out = read.exactly<double>(changes, {state.factors.restarts, most}, Access::write);
+        return engine_.run([&] { return most > 0 ? loop_->advance(state, most, seconds, out) : 0; }, most_threads_);
+    }
+
+  private:
+    Engine engine_;
+    Reader read_;
+    Problem problem_;
+    Data data_;
+    int most_threads_;
+    std::unique_ptr<Loop> loop_;
+};
+
+void bind_projectors(nb::module_& module) {
+    nb::class_<Projector>(module, "Projector").def_prop_ro("size", &Projector::size);
+    module.def("chain_projector", &chain_projector);
+    module.def("unimodal_projector", [](handle path) { return unimodal_projector(Reader().integers(path)); });
+    module.def("forest_projector", [](handle children_first, handle parents, double sign) {
+        return forest_projector(Reader().integers(children_first), Reader().integers(parents), sign);
+    });
+    module.def("poset_projector", [](Index size, handle edges) { return poset_projector(size, Reader().edges(edges)); });
+}
+
+}  // namespace
+}  // namespace ndtorch
+
+NB_MODULE(_core, module) {
+    using namespace ndtorch;
+    nb::set_leak_warnings(false);  // projectors and engines are cached until the interpreter ends
+    module.attr("SCHEDULE_LENGTH") = schedule_length;
+    module.def("instruction_sets", &instruction_sets);
+    module.def("share_team", [](std::uintptr_t address) { share_team(reinterpret_cast<TeamLauncher>(address)); });
+    module.def("review", &review);
+    bind_projectors(module);
+    nb::class_<Engine>(module, "Engine")
+        .def("__init__", [](Engine* self, const std::string& instruction_set, nb::object count_threads) {
+            new (self) Engine{&kernels_for(instruction_set), std::move(count_threads)};
+        })
+        .def("contract", &contract)
+        .def("sum_loss", &sum_loss)
+        .def("fold", &fold)
+        .def("update", &update)
+        .def("propose", &propose)
+        .def("project", &project, nb::arg().none(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg())
+        .def("project_short_chains", &project_short_chains)
+        .def("blocks", &blocks)
+        .def("count_keys", &count)
+        .def("sort_by_key", &sort);
+    nb::class_<BoundLoop>(module, "Loop").def(nb::init<Engine, handle, handle, handle, int>()).def("advance", &BoundLoop::advance);
+}

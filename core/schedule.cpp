@@ -1,0 +1,55 @@
+#include "schedule.hpp"
+
+#include <cmath>
+
+namespace ndtorch {
+namespace {
+
+// From a random start, joint steps tend to split a baseline among the components. Block descent does not.
+constexpr double first_iterations = 8;
+constexpr double memory = 0.6;         // what an iteration's gain and work count for, one iteration later
+constexpr double block_trial = 5;      // iterations; momentum needs a few
+constexpr double joint_trial = 3;      // steps, at least
+constexpr double spell_per_trial = 3;  // in work, before any trial has failed
+
+}  // namespace
+
+void Schedule::begin_spell(bool is_joint, bool is_trial, double allowance) {
+    is_joint_ = is_joint ? 1 : 0;
+    is_trial_ = is_trial ? 1 : 0;
+    allowance_ = allowance;
+    iterations_ = spent_ = recent_gain_ = recent_work_ = 0;
+}
+
+bool Schedule::review(const Work& work, double objective, Index n_iter) {
+    const double joint_trial_work = joint_trial * (work.joint + work.joint_step);
+    if (unreviewed_work_ == 0) {
+        const double first_spell = std::max(first_iterations * work.block, joint_trial_work);
+        begin_spell(false, false, n_iter == 0 ? first_spell : 0);
+    } else {
+        recent_gain_ = memory * recent_gain_ + std::max(last_objective_ - objective, 0.0);
+        recent_work_ = memory * recent_work_ + unreviewed_work_;
+        spent_ += unreviewed_work_;
+        iterations_ += 1;
+    }
+    last_objective_ = objective;
+    const bool is_joint = is_joint_ != 0;
+    if (iterations_ == 0 || spent_ < allowance_ * (1 - 1e-6)) {
+        return is_joint;
+    }
+    const double rate = recent_gain_ / recent_work_;
+    const double other_trial_work = is_joint ? block_trial * work.block : joint_trial_work;
+    if (is_trial_ == 0) {
+        rival_rate_ = rate;
+        begin_spell(!is_joint, true, other_trial_work);
+    } else if (rate > rival_rate_) {
+        is_trial_ = failed_trials_ = 0;
+        allowance_ = spent_ + spell_per_trial * other_trial_work;
+    } else {
+        failed_trials_ += 1;
+        begin_spell(!is_joint, false, spell_per_trial * std::exp2(failed_trials_ - 1) * spent_);
+    }
+    return is_joint_ != 0;
+}
+
+}  // namespace ndtorch

@@ -1,1 +1,0 @@
-"""The numba backend: exact kernels for the CPU."""
