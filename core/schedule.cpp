@@ -6,10 +6,11 @@ namespace ndtorch {
 namespace {
 
 // From a random start, joint steps tend to split a baseline among the components. Block descent does not.
-constexpr double first_iterations = 8;
+constexpr double first_iterations = 6;
 constexpr double memory = 0.6;         // what an iteration's gain and work count for, one iteration later
 constexpr double block_trial = 5;      // iterations; momentum needs a few
 constexpr double joint_trial = 3;      // steps, at least
+constexpr double joint_iterations = 8;  // at least, in a spell; each may be worth many of block descent
 constexpr double spell_per_trial = 3;  // in work, before any trial has failed
 
 }  // namespace
@@ -34,7 +35,8 @@ bool Schedule::review(const Work& work, double objective, Index n_iter) {
     }
     last_objective_ = objective;
     const bool is_joint = is_joint_ != 0;
-    if (iterations_ == 0 || spent_ < allowance_ * (1 - 1e-6)) {
+    const bool is_too_short = iterations_ < (is_trial_ == 0 && is_joint ? joint_iterations : 1);
+    if (is_too_short || spent_ < allowance_ * (1 - 1e-6)) {
         return is_joint;
     }
     const double rate = recent_gain_ / recent_work_;

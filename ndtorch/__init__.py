@@ -3,10 +3,11 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ._api.bootstrap import Bootstrap, bootstrap
+from ._api.bootstrap import bootstrap
 from ._api.factorization import Factorization, load
 from ._api.factorize import factorize
 from ._api.fitting import Interrupted, Progress
+from ._api.intervals import Bootstrap
 from ._api.project import project
 from ._api.selection import RankSelection, select_rank
 from ._base.checks import ConvergenceWarning, ModelWarning
@@ -38,7 +39,7 @@ __all__ = [
     "read_tensor",
     "select_rank",
 ]
-_FRONTS = ("datasets", "distributed", "geometry", "nn", "plot", "sklearn", "tensorly")
+_FRONTS = ("datasets", "distributed", "geometry", "losses", "nn", "plot", "sklearn", "tensorly")
 
 for _function in (bootstrap, factorize, from_frame, load, project, read_tensor, select_rank):
     _function.__module__ = __name__  # where pickles look for it
@@ -46,7 +47,7 @@ keep_old_pickles_loading()
 prepare_for_forks()
 
 if TYPE_CHECKING:
-    from . import datasets, distributed, geometry, nn, plot, sklearn, tensorly  # noqa: F401
+    from . import datasets, distributed, geometry, losses, nn, plot, sklearn, tensorly  # noqa: F401
 else:
 
     def __getattr__(name: str) -> Any:

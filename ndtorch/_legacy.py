@@ -9,6 +9,7 @@ from ._api.fitting import Interrupted
 from ._api.project import project
 from ._api.selection import RankSelection, select_rank
 from ._base.checks import ConvergenceWarning
+from ._orders.constraints import UnimodalAlong
 from ._results.restarts import Description, Restarts
 
 _MOVED: dict[str, dict[str, object]] = {
@@ -16,6 +17,7 @@ _MOVED: dict[str, dict[str, object]] = {
     "_factorization": {"Factorization": Factorization, "load": load},
     "_factorize": {"factorize": factorize},
     "_fitting": {"Interrupted": Interrupted},
+    "_orders.plan": {"UnimodalAlong": UnimodalAlong},
     "_projection": {"project": project},
     "_results.fits": {"Fits": Restarts, "Setting": Description},
     "_selection": {"RankSelection": RankSelection, "select_rank": select_rank},

@@ -22,7 +22,7 @@ LAYERS = [  # from the bottom
     "_inputs _results",
     "_engine",
     "_api",
-    "_cli _legacy datasets distributed geometry nn plot sklearn tensorly",
+    "_cli _legacy datasets distributed geometry losses nn plot sklearn tensorly",
     "__init__ __main__",
 ]
 

@@ -54,10 +54,40 @@ XSIMD_INLINE Vector<Real> relative_entropy(Vector<Real> x, Vector<Real> m) {
     return if_zero(x, m, if_zero(m, Vector<Real>(std::numeric_limits<Real>::infinity()), at_least(value, Vector<Real>(0))));
 }
 
+// exp(x), or exp(x) - 1 to full accuracy. With x = k log 2 + r and r small, exp(x) = 2^k (1 + expm1(r)).
+// Very negative numbers count as -700, or as -80 in float32, so that the result is never zero.
+template <class Real, bool LessOne = false>
+XSIMD_INLINE Vector<Real> exponential(Vector<Real> x) {
+    using Limits = std::numeric_limits<Real>;
+    using Integer = xsimd::as_unsigned_integer_t<Real>;
+    constexpr bool is_single = std::is_same_v<Real, float>;
+    constexpr int mantissa_bits = Limits::digits - 1;
+    constexpr double log_2_high = 0.693359375;  // its products with exponents are exact
+    constexpr double log_2_low = -2.121944400546905827679e-4;
+    const auto constant = [](double value) { return Vector<Real>(static_cast<Real>(value)); };
+    const Vector<Real> bounded = at_least(x, constant(is_single ? -80 : -700));
+    const Vector<Real> doublings = xsimd::nearbyint(bounded * constant(1.4426950408889634));
+    const Vector<Real> rest = fnma(doublings, constant(log_2_low), fnma(doublings, constant(log_2_high), bounded));
+    const Vector<Real> square = rest * rest;
+    Vector<Real> even(0);
+    Vector<Real> odd(0);
+    double factorial = is_single ? 40320 : 87178291200;  // of 8, or of 14
+    NDTORCH_UNROLL
+    for (int term = is_single ? 8 : 14; term > 0; term -= 2) {
+        even = fma(even, square, constant(1 / factorial));
+        odd = fma(odd, square, constant(term / factorial));
+        factorial /= term * (term - 1);
+    }
+    const Vector<Real> biased = doublings + constant((Integer{1} << mantissa_bits) + Limits::max_exponent - 1);
+    const Vector<Real> scale = xsimd::bitwise_cast<Real>(xsimd::bitwise_cast<Integer>(biased) << mantissa_bits);
+    const Vector<Real> value = fma(scale, fma(even, square, odd * rest), LessOne ? scale - Real{1} : scale);
+    return xsimd::select(x > constant(is_single ? 88 : 709), constant(infinity), value);
+}
+
 // For a positive base.
 template <class Real>
 Vector<Real> power(Vector<Real> base, double exponent) {
-    return xsimd::exp(static_cast<Real>(exponent) * xsimd::log(base));
+    return exponential(static_cast<Real>(exponent) * log_of_ratio(base, Vector<Real>(1)));
 }
 
 }  // namespace ndtorch::NDTORCH_INSTRUCTION_SET

@@ -85,7 +85,7 @@ struct BetaDivergence : Formula {
         }
         const double exponent = beta > 0.5 ? beta - 1 : beta;
         const Wide base = power(some_m, exponent);
-        const Wide excess = xsimd::expm1(xsimd::min(exponent * log_ratio, Wide(709)));
+        const Wide excess = exponential<double, true>(xsimd::min(exponent * log_ratio, Wide(700)));
         const Wide difference = base * excess * (1 / exponent);
         const Wide inside = beta > 0.5 ? (x * difference - base * gap) * (1 / beta)
                                        : (difference - base * xsimd::min(gap / some_m, Wide(1e308))) * (1 / (beta - 1));
@@ -119,6 +119,102 @@ struct BetaDivergence : Formula {
         m = above_zero(x, m);
         const Wide fisher = fisher_information(m, 1.0 / m);
         return {fisher * x, fisher * m};
+    }
+};
+
+// Half the binomial deviance, from the chances of yes and of no. Yes-or-no answers need one logarithm, and not two.
+template <class Real>
+Vector<Real> binomial_deviance(Vector<Real> x, Vector<Real> yes, Vector<Real> no) {
+    const Vector<Real> one(1);
+    const bool are_answers = xsimd::all(x * (one - x) == Vector<Real>(0));
+    const Vector<Real> first = relative_entropy(are_answers ? one : x, are_answers ? if_zero(x, no, yes) : yes);
+    return first + (are_answers ? if_zero(x, yes, no) : relative_entropy(one - x, no));
+}
+
+struct BinomialOdds : Formula {
+    static constexpr bool has_rough_value = true;
+
+    template <class Real>
+    static Vector<Real> value(Vector<Real> x, Vector<Real> m) {
+        const Vector<Real> no = Real{1} / (Real{1} + m);
+        return binomial_deviance(x, m * no, no);
+    }
+
+    template <class Real>
+    static Terms<Real> terms(Vector<Real> x, Vector<Real> m) {
+        m = above_zero(x, m);
+        const Vector<Real> inverse = Real{1} / fma(m, m, m);
+        const Vector<Real> slope = (Real{1} - x) * m - x;
+        return {slope * inverse, at_least((x + m * (x - slope)) * inverse * inverse, Vector<Real>(0))};
+    }
+};
+
+struct BinomialLogit : Formula {
+    static constexpr bool has_rough_value = true;
+
+    // Of yes and of no.
+    template <class Real>
+    static Terms<Real> chances(Vector<Real> m) {
+        const Vector<Real> odds = exponential(-xsimd::abs(m));
+        const Vector<Real> likely = Real{1} / (Real{1} + odds);
+        const auto is_yes = m >= Vector<Real>(0);
+        return {select(is_yes, likely, odds * likely), select(is_yes, odds * likely, likely)};
+    }
+
+    template <class Real>
+    static Vector<Real> value(Vector<Real> x, Vector<Real> m) {
+        const auto [yes, no] = chances(m);
+        return binomial_deviance(x, yes, no);
+    }
+
+    template <class Real>
+    static Terms<Real> terms(Vector<Real> x, Vector<Real> m) {
+        const auto [yes, no] = chances(m);
+        const Vector<Real> slope = (Real{1} - x) * yes - x * no;
+        return {slope, xsimd::max(yes * no, Real{0.25} * xsimd::abs(slope))};
+    }
+};
+
+struct PoissonLog : Formula {
+    static Wide value(Wide x, Wide m) { return relative_entropy(x, exponential(m)); }
+
+    template <class Real>
+    static Terms<Real> terms(Vector<Real> x, Vector<Real> m) {
+        const Vector<Real> mean = exponential(m);
+        return {mean - x, xsimd::max(mean, Real{0.5} * (x - mean))};
+    }
+};
+
+// The parameter is the dispersion.
+struct NegativeBinomial : Formula {
+    Wide value(Wide x, Wide m) const {
+        const Wide size(1 / parameter);
+        const Wide of_sums = fms(x + size, log_of_ratio(x + size, m + size), (x + size) - (m + size));
+        return at_least(Poisson::value(x, m) - of_sums, Wide(0));
+    }
+
+    template <class Real>
+    Terms<Real> terms(Vector<Real> x, Vector<Real> m) const {
+        m = above_zero(x, m);
+        const Vector<Real> excess = static_cast<Real>(parameter) * m;
+        const Vector<Real> inverse = Real{1} / fma(excess, m, m);
+        return {(m - x) * inverse, at_least(fma(excess, x + x - m, x) * inverse * inverse, Vector<Real>(0))};
+    }
+};
+
+// The parameter is delta.
+struct Huber : Formula {
+    Wide value(Wide x, Wide m) const {
+        const Wide size = xsimd::abs(x - m);
+        const Wide within = xsimd::min(size, Wide(parameter));
+        return within * (size - 0.5 * within);
+    }
+
+    template <class Real>
+    Terms<Real> terms(Vector<Real> x, Vector<Real> m) const {
+        const Vector<Real> delta(static_cast<Real>(parameter));
+        const Vector<Real> weight = delta / at_least(xsimd::abs(m - x), delta);
+        return {weight * (m - x), weight};
     }
 };
 
@@ -227,6 +323,11 @@ inline std::unique_ptr<Loss> make_loss(const LossName& name) {
              std::pair{"gaussian", &fuse<Gaussian>},
              std::pair{"poisson", &fuse<Poisson>},
              std::pair{"beta", &fuse<BetaDivergence>},
+             std::pair{"odds", &fuse<BinomialOdds>},
+             std::pair{"logit", &fuse<BinomialLogit>},
+             std::pair{"log", &fuse<PoissonLog>},
+             std::pair{"negative-binomial", &fuse<NegativeBinomial>},
+             std::pair{"huber", &fuse<Huber>},
          }) {
         if (name.formula == formula) {
             return make(name.parameter);

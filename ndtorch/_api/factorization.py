@@ -47,6 +47,8 @@ class Factorization:
         1 - loss / (the loss of the best constant model). NaN if the data are constant.
     solver : str or None
         The one that ran. This and the last two are None in a fit saved by 0.1.0.
+    dispersion : float or None
+        Of a negative binomial loss.
     converged : bool
     n_iter : int
     history : (n_iter,) array
@@ -78,6 +80,7 @@ class Factorization:
         self.fixed_modes = description.fixed_modes
         self.signed_modes = description.signed_modes
         self.seed = description.seed
+        self.dispersion: float | None = getattr(description.loss, "dispersion", None)
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain containers alone, so that a pickle names no private class."""
@@ -97,6 +100,12 @@ class Factorization:
         own = self._restarts.take(np.array([self._index]))
         factors = [to_numpy(factor)[None] for factor in self.factors]
         return dataclasses.replace(own, weights=to_numpy(self.weights)[None], factors=factors)
+
+    def _bounds(self, bounds: Array) -> tuple[Any, Any]:
+        """(lower, upper) from a (2, ...) array, in the container and dtype of the factors."""
+        like = self.weights
+        lower, upper = torch.from_numpy(bounds).to(like) if torch.is_tensor(like) else bounds.astype(like.dtype)
+        return lower, upper
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.weights, self.factors))
@@ -125,8 +134,12 @@ class Factorization:
         return compare(self._restarts, checks.nonnegative("rtol", rtol))
 
     def to_tensor(self) -> Any:
-        """The model, as a dense tensor or array."""
+        """The CP model, as a dense tensor or array. Under a link it is the odds, the logit or the logarithm."""
         return cp_to_tensor(self.weights, self.factors)
+
+    def expected(self) -> Any:
+        """The data that the model expects in every cell: proportions for a binomial fit, and counts for a multinomial."""
+        return self._restarts.description.expected(self.to_tensor() * float(self._restarts.total[self._index]))
 
     def to_cp(self) -> Any:
         """A TensorLy `CPTensor`, in the arrays of TensorLy's active backend."""
@@ -145,7 +158,7 @@ class Factorization:
         levels = self._restarts.description.levels or [None] * len(self.factors)
         return {
             mode if name is None else name: component_frame(
-                to_numpy(self.factors[mode]), name, self.labels[mode], levels[mode]
+                to_numpy(self.factors[mode]), name, self.labels[mode], levels[mode], self._restarts.description.components
             )
             for mode, name in enumerate(self.mode_names)
         }
@@ -207,7 +220,10 @@ class Factorization:
                 f"scores must have shape (slices, {self.rank}) or ({self.rank},), but has {tuple(values.shape)}"
             )
         if labelled.is_labelled(scores):
-            values = values[..., component_order("scores", labelled.axes_of(scores)[-1].labels, None)]
+            values = values[
+                ...,
+                component_order("scores", labelled.axes_of(scores)[-1].labels, self._restarts.description.components),
+            ]
         weights, *factors = (self.weights, *self.factors)
         if torch.is_tensor(values) or torch.is_tensor(weights):
             like = values if torch.is_tensor(values) and values.is_floating_point() else to_torch(weights)

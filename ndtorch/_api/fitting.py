@@ -64,16 +64,13 @@ def outside_the_compiler(function: Callable[Parameters, Fit]) -> Callable[Parame
 
 
 @outside_the_compiler
-def run_request(
+def outcome_of(
     request: Request,
-    wrap: Callable[[Restarts], Fit],
+    wrap: Callable[[Restarts], Any],
     processes: Processes | None = None,
     save: Callable[[Outcome], None] | None = None,
-    *,
-    warn_of_convergence: bool = True,
-    warn_of_model: bool = True,
-) -> Fit:
-    """`wrap` makes what the caller sees of restarts: in a callback, on Ctrl-C, and at the end."""
+) -> Outcome:
+    """`wrap` makes what the caller sees of restarts, in a callback and on Ctrl-C."""
     callback = request.options.callback
 
     def asks_to_stop(iteration: int, snapshot: Callable[[], Restarts]) -> bool:
@@ -84,5 +81,19 @@ def run_request(
     outcome = solve(request, processes, asks_to_stop if callback else None, save)
     if outcome.stop == Stop.INTERRUPTED:
         raise Interrupted(wrap(outcome.restarts))
+    return outcome
+
+
+@outside_the_compiler
+def run_request(
+    request: Request,
+    wrap: Callable[[Restarts], Fit],
+    processes: Processes | None = None,
+    save: Callable[[Outcome], None] | None = None,
+    *,
+    warn_of_convergence: bool = True,
+    warn_of_model: bool = True,
+) -> Fit:
+    outcome = outcome_of(request, wrap, processes, save)
     warn_about(outcome, request, warn_of_convergence, warn_of_model)
     return wrap(outcome.restarts)

@@ -1,7 +1,6 @@
 """A tensor's observed cells, matched to the modes and labels of a fit."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import torch
 
 from .._backends import select_backend
 from .._base.types import Array
+from .._engine.memory import default_limit
 from .._inputs.arguments import Arguments
 from .._inputs.axes import matching, name_cell
 from .._inputs.data import UNSPECIFIED, Data
@@ -17,7 +17,7 @@ from .._inputs.request import read_tensor_argument
 from .._inputs.sparse import row_major_order
 from .._losses import GAUSSIAN, Loss
 from .._operands.cells import DenseCells, SparseCells
-from .._operands.listing import Observed, observed_cells
+from .._operands.listing import Observed, Parts, observed_cells
 from .._operands.placement import Placement
 from .._operands.survey import survey_cells
 from .._results.restarts import Restarts
@@ -25,10 +25,15 @@ from .factorization import Factorization
 from .transform import inherited_absent
 
 _MOST_CELLS = 1 << 26  # of a sparse tensor whose zeros must be listed too
+_HOST = torch.device("cpu")
 
 
-def observations(data: Data, fit: Restarts, loss: Loss, absent_zeros: bool = True) -> Observed:
-    """Checked as for a fit, with the fit's positions as indices, in row-major order."""
+def host_limit(memory_limit: float | None) -> int:
+    return default_limit(_HOST) if memory_limit is None else int(memory_limit)
+
+
+def observations(data: Data, fit: Restarts, loss: Loss, limit: int, absent_zeros: bool = True) -> Parts:
+    """Checked as for a fit, with the fit's positions as indices. Only data laid out like the fit come in parts."""
     cells, description = data.cells, fit.description
     shape = tuple(factor.shape[1] for factor in fit.factors)
     assert isinstance(cells, DenseCells | SparseCells)
@@ -43,31 +48,24 @@ def observations(data: Data, fit: Restarts, loss: Loss, absent_zeros: bool = Tru
                 f"this needs every one of the tensor's {math.prod(shape):.3g} cells, and the limit is {_MOST_CELLS:,}"
             )
         cells = cells.by_slabs()
-    host = torch.device("cpu")
-    placement = Placement(select_backend("torch", host), host, torch.float64, 1 << 30)
+    placement = Placement(select_backend("torch", _HOST), _HOST, torch.float64, limit // 2)
     if not survey_cells(cells, loss, placement, lambda index: name_cell(data.axes, index)).mass:
         raise ValueError("tensor has no observed cell: each is NaN, masked or of weight zero")
-    found, indices = observed_cells(cells), []
-    for mode, source in enumerate(sources):
-        own = torch.arange(shape[mode], device=host)[
-            matching("tensor", description.labels[mode], data.axes[source].labels)
-        ]
-        indices.append(own.argsort()[found.indices[source]])
-    return found._replace(indices=torch.stack(indices)).taken(row_major_order(shape, indices))
+    places = [
+        np.arange(shape[mode])[matching("tensor", description.labels[mode], data.axes[source].labels)].argsort()
+        for mode, source in enumerate(sources)
+    ]
+    if sources == sorted(sources) and all((np.diff(each) > 0).all() for each in places):
+        return Parts(cells, limit)
+    found = observed_cells(cells)
+    indices = [torch.from_numpy(each)[found.indices[source]] for each, source in zip(places, sources, strict=True)]
+    return Parts(found._replace(indices=torch.stack(indices)).taken(row_major_order(shape, indices)), limit)
 
 
-def model_at(cells: Observed, weights: Array, factors: Sequence[Array]) -> Array:
-    indices = cells.indices.numpy()
-    terms = (
-        math.prod(factor[index, r] for factor, index in zip(factors, indices, strict=True)) for r in range(len(weights))
-    )
-    return sum((weight * term for weight, term in zip(weights, terms, strict=True)), np.zeros(indices.shape[1]))
-
-
-def data_and_model(fit: Factorization, tensor: Any, arguments: Arguments) -> tuple[Observed, Array]:
+def data_and_expected(fit: Factorization, tensor: Any, arguments: Arguments) -> tuple[Observed, Array]:
     """The observed cells, and the fit's expectation of each."""
     own = fit._own()
     if arguments.absent is UNSPECIFIED:
         arguments = arguments.updated(inherited_absent(own.description, tensor))
-    cells = observations(read_tensor_argument(tensor, arguments), own, GAUSSIAN)
-    return cells, model_at(cells, own.weights[0] * own.total[0], [factor[0] for factor in own.factors])
+    (cells,) = observations(read_tensor_argument(tensor, arguments), own, GAUSSIAN, 1 << 60)
+    return cells, own.description.expected(cells.model(*own.cp()))

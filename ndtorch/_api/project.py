@@ -86,7 +86,7 @@ def _read_dense(name: str, value: Any) -> Tensor:
         raise TypeError("x may not be a masked array; fill it, and give its hidden cells a weight of zero")
     if sparse.is_sparse(value):
         raise TypeError(f"{name} must be dense, but is a {type(value).__name__}")
-    return to_torch(dense_array(name, value.filled(0) if isinstance(value, np.ma.MaskedArray) else value))
+    return to_torch(dense_array(name, value, fill=np.nan if name == "x" else 0))
 
 
 def _by_label(x: Any, order: Order, dim: int, weights: Any, shape: tuple[int, ...]) -> tuple[ResolvedOrder, Any]:

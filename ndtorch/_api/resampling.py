@@ -1,6 +1,8 @@
-"""New data like the old, drawn about a fitted model in the way that suits its loss."""
+"""New data like the old, drawn about a fitted model from its loss's own distribution."""
 
-from collections.abc import Callable
+import dataclasses
+import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -8,12 +10,13 @@ import torch
 from .._base.types import Array
 from .._inputs.factors import CP
 from .._inputs.sparse import Coordinates, coalesce
-from .._losses import Loss
-from .._operands.cells import SparseCells
-from .._operands.listing import Observed
-from .observations import model_at
+from .._losses import Loss, Sample
+from .._operands.cells import Cells, DenseCells, SparseCells, StackedCells
+from .._operands.lazy import canvas
+from .._operands.listing import Observed, Parts
 
-Draw = Callable[[np.random.Generator], Array]
+MOST_STACKED_CELLS = 4096  # tensors this small are refitted as one batch
+_BYTES_PER_SAMPLED_CELL = 400
 
 
 def degrees_of_freedom(cp: CP, free_modes: list[int]) -> int:
@@ -23,45 +26,103 @@ def degrees_of_freedom(cp: CP, free_modes: list[int]) -> int:
     return int(max(levels - len(live) * (len(free_modes) - 1), 0))
 
 
-def resampler(loss: Loss, cells: Observed, cp: CP, parameters: int) -> Draw:
-    """Each call draws a value for every one of the `cells`."""
-    data, weights = cells.values.numpy(), cells.weights.numpy()
-    model = model_at(cells, *cp)
-    if loss.name == "multinomial":
-        total, expected = round(float(weights @ data)), weights * model
-        return lambda generator: generator.multinomial(total, expected / expected.sum()) / weights
-    if loss.beta == 1:  # a weight is an exposure
-        return lambda generator: generator.poisson(weights * model) / weights
-    if len(data) <= parameters:
-        raise ValueError(
-            f"the fit has {parameters} free parameters for {len(data)} observed cells, so its residuals say nothing "
-            "of the noise; lower the rank"
-        )
-    inflation = len(data) / (len(data) - parameters)  # residuals are smaller than errors
-    if loss.beta in (2, None):
-        residuals = (data - model) * np.sqrt(weights * inflation)
-        residuals -= residuals.mean() if loss.beta == 2 else 0.0
-        return lambda generator: model + generator.choice(residuals, len(data)) / np.sqrt(weights)
-    model = np.maximum(model, 1e-12 * model.max())
-    precision = weights * model**loss.beta  # the squared mean over the variance, but for one dispersion
-    shape = precision / max(inflation * np.mean(precision * (data / model - 1) ** 2), 1e-30 * precision.max())
-    return lambda generator: model * np.maximum(generator.gamma(shape) / shape, 1e-12)
+class Resampler:
+    """Draws a value for every observed cell. Data beyond the memory limit go through a temporary file."""
+
+    def __init__(
+        self, parts: Parts, loss: Loss, cp: CP, parameters: int, limit: int, generator: np.random.Generator
+    ) -> None:
+        self._parts, self._loss, self._cp, self._limit, self._generator = parts, loss, cp, limit, generator
+        self._shape = tuple(map(len, cp.factors))
+        share = 1.0 if parts.whole else limit / _BYTES_PER_SAMPLED_CELL / math.prod(self._shape)
+        kept, self._masses = [], []
+        self.cells, self.loss, self._total = 0, 0.0, 0.0
+        for part in parts:
+            model, data, weights = part.model(*cp), part.values.numpy(), part.weights.numpy()
+            self.cells += len(data)
+            self.loss += float(loss.values(part.values, torch.from_numpy(model)[None])[0] @ part.weights)
+            self._total += weights @ data
+            self._masses.append(weights @ model)
+            chosen = slice(None) if share >= 1 else generator.random(len(data)) < share
+            kept.append([data[chosen], loss.expected(model[chosen]), weights[chosen]])
+        data, expected, weights = map(np.concatenate, zip(*kept, strict=True))
+        self._sample = Sample(data, expected, weights, self.cells, parameters)
+
+    def draws(self, count: int) -> Iterator[tuple[Cells, int]]:
+        """Cells, and how many draws they hold."""
+        self._draw = self._loss.sampler(self._sample)
+        shape, cells = self._shape, self._parts.whole
+        if cells is None:
+            yield from ((self._in_parts(), 1) for _ in range(count))
+            return
+        values = (next(self._values())[1] for _ in range(count))
+        if math.prod(shape) > max(MOST_STACKED_CELLS, 4 * self.cells):
+            yield from ((cells._replace(values=torch.from_numpy(each)).as_sparse(shape), 1) for each in values)
+            return
+        cells = cells._replace(box=tuple(slice(0, size) for size in shape))
+        weights = cells.scattered(cells.weights.numpy(), 0.0)
+        at_once = max(1, self._limit // (_BYTES_PER_SAMPLED_CELL * weights.size))
+        if weights.size > MOST_STACKED_CELLS:
+            yield from ((DenseCells(cells.scattered(each, 0.0), weights=weights), 1) for each in values)
+            return
+        for first in range(0, count, at_once):
+            stack = np.stack([cells.scattered(next(values), 0.0) for _ in range(min(at_once, count - first))])
+            yield StackedCells(torch.from_numpy(stack), torch.from_numpy(weights)), len(stack)
+
+    def _values(self) -> Iterator[tuple[Observed, Array]]:
+        """One draw, part by part. A multinomial total is first divided among the parts."""
+        generator, totals = self._generator, []
+        if self._loss.sums_to_one:
+            totals = list(generator.multinomial(round(self._total), np.divide(self._masses, sum(self._masses))))
+        for number, part in enumerate(self._parts):
+            weights = part.weights.numpy()
+            expected = self._sample.expected if self._parts.whole else self._loss.expected(part.model(*self._cp))
+            if not totals:
+                yield part, self._draw(expected, weights, generator)
+            elif totals[number]:
+                yield part, generator.multinomial(totals[number], weights * expected / (weights @ expected)) / weights
+            else:
+                yield part, np.zeros(len(weights))
+
+    def _in_parts(self) -> DenseCells:
+        assert self._parts.source
+        values = canvas(self._shape, np.float64, self._limit // 8)
+        for part, drawn in self._values():
+            assert part.box
+            values[part.box] = part.scattered(drawn, np.nan)
+        return dataclasses.replace(self._parts.source, values=values, lazy=False)
 
 
 def draw_events(cp: CP, fixed_total: int | None, generator: np.random.Generator) -> SparseCells:
-    """Poisson or multinomial counts, event by event, so that the absent cells cost nothing."""
+    """Poisson or multinomial counts. The work follows the events or the cells, whichever are fewer."""
     rates = cp.weights * np.prod([factor.sum(0) for factor in cp.factors], 0)
-    counts = (
+    totals = (
         generator.poisson(rates) if fixed_total is None else generator.multinomial(fixed_total, rates / rates.sum())
     )
+    indices, counts = [np.empty((len(cp.factors), 0), np.int64)], [np.empty(0, np.int64)]
+    for r in np.flatnonzero(totals):
+        places, shares = np.empty((0, 1), np.int64), totals[r : r + 1]
+        for factor in cp.factors:
+            owners, positions, shares = _divided(shares, factor[:, r] / factor[:, r].sum(), generator)
+            places = np.vstack([places[:, owners], positions])
+        indices.append(places)
+        counts.append(shares)
+    shape, values = tuple(map(len, cp.factors)), torch.from_numpy(np.concatenate(counts).astype(np.float64))
+    return SparseCells(
+        *coalesce(Coordinates(shape, tuple(torch.from_numpy(np.hstack(indices))), values)), absent_missing=False
+    )
 
-    def positions(factor: Array) -> torch.Tensor:
-        parts = [
-            generator.choice(len(column), count, p=column / column.sum())
-            for column, count in zip(factor.T, counts, strict=True)
-            if count
-        ]
-        return torch.from_numpy(np.concatenate([np.empty(0, np.int64), *parts]))
 
-    shape, ones = tuple(map(len, cp.factors)), torch.from_numpy(np.ones(counts.sum()))
-    return SparseCells(*coalesce(Coordinates(shape, tuple(map(positions, cp.factors)), ones)), absent_missing=False)
+def _divided(counts: Array, chances: Array, generator: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Divide each count among a mode's elements. Returns, for each nonzero share, its count, its element and its size."""
+    size = len(chances)
+    many, few = np.flatnonzero(counts > size), np.flatnonzero(counts <= size)
+    table = generator.multinomial(counts[many], chances)
+    rows, positions = table.nonzero()
+    events = few.repeat(counts[few]) * size + generator.choice(size, counts[few].sum(), p=chances)
+    keys, shares = np.unique(events, return_counts=True)
+    return (
+        np.append(many[rows], keys // size),
+        np.append(positions, keys % size),
+        np.append(table[rows, positions], shares),
+    )

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from typing import Any, Unpack
 
 import numpy as np
-import torch
 
 from .._base import checks
 from .._base.types import Array
@@ -14,9 +13,15 @@ from .._engine.solve import check_affordable
 from .._inputs.arguments import Arguments, FitOptions, Orders, Seed
 from .._inputs.options import definite_seed
 from .._inputs.request import Request, read_request, read_tensor_argument
+from .._losses import read_loss
+from .._operands.cells import Cells, DenseCells, SparseCells
+from .._operands.listing import Parts
+from .._operands.routes import visited_cells
+from .diagnosis import warn_about
 from .factorization import Factorization
-from .fitting import run_request
+from .fitting import outcome_of, run_request
 from .folds import Fold, make_folds
+from .observations import host_limit
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -27,7 +32,8 @@ class RankSelection:
     ----------
     ranks : array
     loss : array
-        The loss on all observed cells, per rank: the elbow curve.
+        The loss on all observed cells, per rank: the elbow curve. If each rank estimated its own dispersion, this and
+        `cv_loss` are whole negative log-likelihoods, so that they can be compared.
     cv_loss, cv_error : arrays
         The loss summed over held-out cells, and the standard error of its excess over the least one.
     rank : int
@@ -89,20 +95,32 @@ def select_rank(
     data = read_tensor_argument(tensor, arguments)
     requests = [read_request(data, rank, orders, arguments) for rank in tried]
     check_affordable(requests[-1], Memory(requests[-1]))
-    parts = make_folds(data.cells, requests[0].model.loss, folds, seed)
+    limit = host_limit(arguments.memory_limit)
+    parts = make_folds(data.cells, requests[0].model.loss, folds, seed, limit)
 
-    fits = {each.model.rank: run_request(each, Factorization, warn_of_model=False) for each in requests}
+    outcomes = [outcome_of(each, Factorization) for each in requests]
+    fits = {rank: Factorization(outcome.restarts) for rank, outcome in zip(tried, outcomes, strict=True)}
     losses = np.array([[_held_out_loss(request, fold) for request in requests] for fold in parts]).T
     errors, recommended = _recommend(losses, fits)
-    fitted = np.array([fit.loss for fit in fits.values()])
+    for position, (outcome, request) in enumerate(zip(outcomes, requests, strict=True)):
+        warn_about(outcome, request, convergence=True, model=position == recommended)  # higher ranks overfit by design
+    fitted = np.array([fit.loss + _loss_of_a_perfect_fit(fit, data.cells, limit) for fit in fits.values()])
     return RankSelection(np.array(tried), fitted, losses.sum(1), errors, tried[recommended], fits)
 
 
 def _held_out_loss(request: Request, fold: Fold) -> float:
     training = dataclasses.replace(request, data=dataclasses.replace(request.data, cells=fold.training))
     best = run_request(training, Factorization, warn_of_convergence=False, warn_of_model=False)._own()
-    weights, *factors = (torch.from_numpy(each[0]).double() for each in (best.weights, *best.factors))
-    return fold.loss(request.model.loss, weights * best.total[0], factors)
+    return fold.loss(read_loss(best.description.loss), *best.cp())
+
+
+def _loss_of_a_perfect_fit(fit: Factorization, cells: Cells, limit: int) -> float:
+    if fit.dispersion is None:
+        return 0.0
+    loss = read_loss(fit._restarts.description.loss)
+    visited = visited_cells(cells, loss)
+    assert isinstance(visited, DenseCells | SparseCells)
+    return sum(loss.loss_of_a_perfect_fit(part.values.numpy(), part.weights.numpy()) for part in Parts(visited, limit))
 
 
 def _recommend(losses: Array, fits: dict[int, Factorization]) -> tuple[Array, int]:

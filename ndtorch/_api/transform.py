@@ -79,7 +79,9 @@ def transform(fit: Restarts, new: Any, mode: Any, options: Mapping[str, Any], wr
     inverse = np.divide(1, score_unit, out=np.zeros_like(score_unit), where=score_unit > 0)
     scores = result.factors[free] * (result.weights * _like(inverse, result.weights))
     if labelled.is_labelled(new) or data.axes[free].labels is not None:
-        frame = component_frame(to_numpy(scores), axes[free].name, axes[free].labels, axes[free].levels)
+        frame = component_frame(
+            to_numpy(scores), axes[free].name, axes[free].labels, axes[free].levels, description.components
+        )
         return frame.iloc[0].rename(getattr(new, "name", None)) if is_single else frame
     return scores[0] if is_single else scores
 

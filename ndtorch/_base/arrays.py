@@ -17,8 +17,38 @@ def is_instance(value: Any, module: str, kind: str) -> bool:
     return isinstance(value, getattr(sys.modules.get(module), kind, ()))
 
 
-def real_array(name: str, value: Any) -> Array | Tensor:
-    """`value` as an array or tensor of real numbers."""
+def loaded(value: Any) -> Array:
+    """As a NumPy array, which is masked if the container or any array nested in it has a mask."""
+    if isinstance(value, list | tuple) and any(_may_hold_a_mask(each) for each in value):
+        parts = list(map(loaded, value))
+        return np.ma.stack(parts) if any(map(np.ma.is_masked, parts)) else np.asarray(parts)
+    if is_instance(value, "xarray", "Variable"):
+        value = value.data
+    if is_instance(value, "netCDF4", "Variable"):
+        value = value[...]
+    value = value.compute() if hasattr(value, "__dask_graph__") else value
+    return value if isinstance(value, np.ndarray) else np.asarray(value)
+
+
+def _may_hold_a_mask(item: Any) -> bool:
+    if isinstance(item, list | tuple):
+        return any(map(_may_hold_a_mask, item))
+    return (
+        not isinstance(item, float | int | str | np.generic | Tensor)
+        and type(item) is not np.ndarray
+        and hasattr(item, "shape")
+    )
+
+
+def filled(array: Array, fill: float) -> Array:
+    """With `fill` in any masked cells."""
+    if not np.ma.is_masked(array) or array.dtype.kind not in "biuf":
+        return np.ma.getdata(array) if isinstance(array, np.ma.MaskedArray) else array
+    return np.ma.filled(array if array.dtype.kind == "f" else array.astype(np.float64), fill)
+
+
+def real_array(name: str, value: Any, fill: float = np.nan) -> Array | Tensor:
+    """`value` as an array or tensor of real numbers, with `fill` in any masked cells."""
     if isinstance(value, Tensor):
         if value.is_complex():
             raise TypeError(f"{name} must be real, but has dtype {value.dtype}")
@@ -26,7 +56,7 @@ def real_array(name: str, value: Any) -> Array | Tensor:
     if is_instance(value, "pyttb", "tensor"):
         value = value.data
     try:
-        array = value if isinstance(value, np.ndarray) else np.asarray(value)
+        array = filled(loaded(value), fill)
     except (ValueError, RuntimeError, TypeError) as error:
         raise ValueError(f"{name} must be a dense, rectangular array of numbers: {str(error)[:200]}") from None
     if array.dtype.kind not in "biuf":

@@ -71,6 +71,12 @@ def nonnegative(name: str, value: Any) -> float:
     return float(value)
 
 
+def share(name: str, value: Any) -> float:
+    if not is_real(value) or not 0 < value < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, but got {shown(value)}")
+    return float(value)
+
+
 def choice(name: str, value: Any, options: Sequence[str]) -> str:
     if not isinstance(value, str) or value not in options:
         error = ValueError if isinstance(value, str) else TypeError

@@ -7,6 +7,7 @@ from typing import NoReturn
 
 from .._backends import BACKENDS
 from .._base.version import __version__
+from .._losses import PUBLIC, Loss
 from .._solvers.choice import SOLVERS
 
 
@@ -33,11 +34,21 @@ def order(text: str) -> tuple[int, str]:
     return int(match[1]), match[2]
 
 
-def loss(text: str) -> float | str:
+def loss(text: str) -> float | str | Loss:
+    """A name, a beta, or NAME:VALUE for a loss of `ndtorch.losses`."""
+    name, _, value = text.partition(":")
     try:
-        return float(text)
+        number = float(value or name)
     except ValueError:
-        return text
+        number = None
+    if not value:
+        return text if number is None else number
+    if name not in PUBLIC:
+        raise argparse.ArgumentTypeError(f"only {', '.join(PUBLIC)} take a value, but got {text!r}")
+    try:
+        return PUBLIC[name](value if number is None else number)
+    except (ValueError, TypeError) as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def split(text: str) -> int | str:
@@ -78,7 +89,12 @@ def parser() -> argparse.ArgumentParser:
     add("--absent", choices=["zero", "missing"], help="what the unlisted cells of a sparse tensor are")
     add("--mask", type=Path, help="a file that is 1 where a cell is observed")
     add("--cell-weights", type=Path, help="a file of weights")
-    add("--loss", type=loss, help="gaussian, poisson, exponential, multinomial or a real beta")
+    add(
+        "--loss",
+        type=loss,
+        help="gaussian, poisson, exponential, multinomial, binomial, negative-binomial, a real beta, or one with a value: "
+        "binomial:logit, poisson:log, negative-binomial:0.2, huber:1.5",
+    )
     add("--solver", choices=["auto", *SOLVERS])
     add("--init", choices=["auto", "random", "als"])
     for name, kind in {"restarts": int, "max-iter": int, "tol": float, "seed": int, "l1": float, "l2": float}.items():

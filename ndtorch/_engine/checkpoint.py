@@ -20,7 +20,7 @@ from .._solvers.solver import Solver
 from .._solvers.state import Batch, State
 from .run import Finished, Run, Wave
 
-_VERSION = 3
+VERSION = 3
 _WORK_PER_WRITE = 30  # times the duration of the last write
 _PATIENCE = 1.0  # seconds that a write may wait for the iteration at which the host looks at the device anyway
 _RENAMED_SINCE_1 = {"anchor": "measured", "pace": "next_momentum", "calm": "stalls", "done": "converged"}
@@ -41,7 +41,7 @@ def claimed(path: Path) -> Iterator[Saved | None]:
     check_writable("checkpoint", path)
     with _locked(path):
         remove_partial_files(path)
-        saved = Saved(*read_archive(path, "checkpoint", _VERSION)) if path.exists() else None
+        saved = Saved(*read_archive(path, "checkpoint", VERSION)) if path.exists() else None
         if saved and not (isinstance(saved.header.get("problem"), dict) and "seed" in saved.header):
             raise ValueError(f"{path} is a damaged ndtorch checkpoint: its header is incomplete")
         yield saved
@@ -114,7 +114,7 @@ class Checkpoint:
         header = {"problem": self._identity, "seed": run.seed, "waiting": [run.waiting.start, run.waiting.stop]}
         header |= {"iteration": run.wave.iteration if run.wave else 0, "paused": waves}
         try:
-            write_archive(self._path, "checkpoint", _VERSION, header, _arrays(run))
+            write_archive(self._path, "checkpoint", VERSION, header, _arrays(run))
         except OSError as error:
             if not self._has_warned:
                 self._has_warned = True

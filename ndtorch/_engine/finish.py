@@ -133,6 +133,8 @@ def describe(model: Model, absent: str | None, solver: str, seed: int) -> Descri
         known=tuple(0 if known is None else known.shape[1] for known in model.known),
         levels=tuple(axis.levels for axis in axes),
         penalties=tuple((penalty.l1, penalty.l2) for penalty in model.penalties),
+        components=model.components,
+        pooled=model.pooled,
     )
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .._base.precision import widest
 from .._base.types import Array
-from .._losses import GAUSSIAN
+from .._losses import GAUSSIAN, POISSON, CallableLoss, Loss
 from .._solvers.problem import Problem
 
 
@@ -16,10 +16,31 @@ def _share(losses: Array, reference: float) -> Array:
         return np.where(losses == 0, 0.0, losses / reference)
 
 
+def _squared_error(loss: Loss) -> Loss:
+    """On the data's scale. Only a link has values that it cannot reach."""
+    return (
+        CallableLoss(lambda data, model: GAUSSIAN.values(data, loss.expected(model))) if loss.unreachable else GAUSSIAN
+    )
+
+
+def slice_means(problem: Problem) -> list[Array]:
+    """Per mode, each slice's weighted mean, if the loss has data that no finite model gives. NaN for an empty slice."""
+    operand = problem.operand
+    if not (problem.loss.unreachable and operand.is_one_tensor):
+        return []
+    ones = [torch.ones((1, 1, size), dtype=widest(operand.device), device=operand.device) for size in operand.shape]
+    sums = (operand.majorant(POISSON, ones, mode) for mode in range(len(ones)))
+    return [(data / weights).flatten().cpu().numpy() * operand.unit for data, weights in sums]
+
+
 def relative_errors(problem: Problem, factors: list[Tensor], losses: Array) -> Array:
     """|data - model| / |data| over the observed cells, weighted."""
     operand, survey = problem.operand, problem.operand.survey
-    squares = losses if problem.loss.is_gaussian else operand.loss(GAUSSIAN, factors).cpu().numpy().astype(np.float64)
+    squares = (
+        losses
+        if problem.loss.is_gaussian
+        else operand.loss(_squared_error(problem.loss), factors).cpu().numpy().astype(np.float64)
+    )
     norm = np.sqrt(survey.mass / survey.heaviest) * (survey.rms / operand.unit)
     return _share(np.sqrt(2 * squares.clip(0)), norm)
 

@@ -22,7 +22,7 @@ def identity(request: Request) -> dict[str, Any]:
         "shape": list(model.layout.shape),
         "orders": [plan.fingerprint() for plan in model.plans],
         "init": start or model.start_method,
-        "loss": model.loss.name,
+        "loss": model.loss.saved(),
         "dtype": str(options.dtype),
         "fixed_modes": list(model.fixed_modes),
         "signed": list(model.signed_modes) or None,

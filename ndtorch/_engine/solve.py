@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._base.precision import plain_arithmetic
+from .._base.types import Array
 from .._inputs.options import fresh_seed
 from .._inputs.request import Request
 from .._operands.cells import Cells, SparseCells, StackedCells
@@ -20,11 +21,13 @@ from .._solvers.problem import Problem
 from .._solvers.solver import Solver
 from .bar import ProgressBar
 from .checkpoint import Checkpoint, Saved, claimed
+from .dispersion import with_estimated_dispersion
 from .finish import describe, finish, least_model_first
 from .loop import Loop
 from .memory import Memory
 from .prepare import prepare_operand, prepare_starts
 from .processes import Processes
+from .quality import slice_means
 from .resume import check_processes, identity, resume
 from .run import Run, Stop
 from .signals import HeldSignals
@@ -37,6 +40,7 @@ class Outcome(NamedTuple):
     restarts: Restarts
     stop: Stop
     survey: Survey  # of the data
+    slice_means: list[Array]
 
 
 def solve(
@@ -46,7 +50,10 @@ def solve(
     save: Callable[[Outcome], None] | None = None,
 ) -> Outcome:
     """`save` gets the outcome even if a signal is about to end the process."""
-    processes, model, options = processes or Processes(), request.model, request.options
+    processes = processes or Processes()
+    if request.model.loss.lacks_dispersion:
+        request = with_estimated_dispersion(request, processes, lambda pilot: _pilot_fit(pilot, processes))
+    model, options = request.model, request.options
     with plain_arithmetic(options.device), contextlib.ExitStack() as stack:
         memory = Memory(request, processes.count_sharing(options.device))
         check_affordable(request, memory)
@@ -90,10 +97,17 @@ def solve(
         own = finish(problem, model, description, run, exact=True)
         restarts, stop = processes.collect(own, lambda: Stop.INTERRUPTED if signals.received else stop)
         restarts = least_model_first(dataclasses.replace(restarts, description=description), problem)
-        outcome = Outcome(restarts.on(request.data.device), stop, problem.operand.survey)
+        outcome = Outcome(restarts.on(request.data.device), stop, problem.operand.survey, slice_means(problem))
         if save:
             save(outcome)
         return outcome
+
+
+def _pilot_fit(request: Request, processes: Processes) -> Restarts:
+    outcome = solve(request, processes)
+    if outcome.stop == Stop.INTERRUPTED:
+        raise KeyboardInterrupt
+    return outcome.restarts
 
 
 def _has_row_curvature(request: Request, solver: type[Solver], complete: bool) -> bool:

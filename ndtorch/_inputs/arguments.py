@@ -11,6 +11,7 @@ from torch import Tensor
 from .._backends import BackendName
 from .._base import checks
 from .._base.types import PathLike
+from .._losses import Loss
 from .._orders.constraints import ResolvedOrder
 from .._solvers.choice import SolverName
 from .data import UNSPECIFIED, Absent
@@ -18,9 +19,17 @@ from .data import UNSPECIFIED, Absent
 Mode = int | str
 Orders = Sequence[ResolvedOrder] | Mapping[Any, ResolvedOrder] | ResolvedOrder
 LossName = Literal[
-    "gaussian", "poisson", "exponential", "multinomial", "frobenius", "kullback-leibler", "itakura-saito"
+    "gaussian",
+    "poisson",
+    "exponential",
+    "multinomial",
+    "frobenius",
+    "kullback-leibler",
+    "itakura-saito",
+    "binomial",
+    "negative-binomial",
 ]
-LossArgument = LossName | float | Callable[[Tensor, Tensor], Tensor]
+LossArgument = LossName | Loss | float | Callable[[Tensor, Tensor], Tensor]
 PerMode = float | Sequence[float] | Mapping[Any, float]
 Seed = int | np.integer | np.random.Generator | np.random.RandomState | torch.Generator | None
 Device = torch.device | str | int | None
@@ -49,6 +58,7 @@ class FitOptions(TypedDict, total=False):
     fixed_modes: Iterable[Mode]
     signed: Iterable[Mode]
     known: Mapping[Any, Any] | None
+    pooled: Mode | None
     l1: PerMode
     l2: PerMode
     max_iter: int
@@ -80,6 +90,7 @@ class Arguments:
     fixed_modes: Iterable[Mode] = ()
     signed: Iterable[Mode] = ()
     known: Mapping[Any, Any] | None = None
+    pooled: Mode | None = None
     l1: PerMode = 0.0
     l2: PerMode = 0.0
     max_iter: int = 1000

@@ -13,6 +13,7 @@ from .._base.arrays import real_array, working_dtype
 from .._operands.cells import Cells, DenseCells, SparseCells
 from . import labelled, long, sparse
 from .axes import Axis
+from .sliced import Sliced, is_sliced
 
 Absent = Literal["zero", "missing"]
 _UNCOUNTED_BYTES = 1 << 20  # a copy this small is lost in the interpreter's own memory
@@ -85,7 +86,8 @@ def read_data(
         if labelled.is_labelled(tensor):
             axes, content = labelled.axes_of(tensor), sparse.sparse_content(tensor)
             mask, weights = labelled.aligned("mask", mask, axes), labelled.aligned("cell_weights", weights, axes)
-            tensor = labelled.values_of("tensor", tensor, copies.reserve) if content is None else content
+            if content is not None or not is_sliced(tensor):
+                tensor = labelled.values_of("tensor", tensor, copies.reserve) if content is None else content
         if sparse.is_sparse(tensor):
             cells = _read_sparse(tensor, mask, weights, meaning, copies)
             meaning = "missing" if cells.absent_missing else "zero"
@@ -114,16 +116,23 @@ def _read_sparse(tensor: Any, mask: Any, weights: Any, absent: str | None, copie
 def _read_dense(tensor: Any, mask: Any, weights: Any, absent: str | None) -> DenseCells:
     if absent == "missing":
         raise ValueError("absent='missing' is for sparse tensors; in a dense one, mark missing cells with NaN or mask")
-    hidden = np.ma.getmaskarray(tensor) if np.ma.is_masked(tensor) else None
-    values = real_array("tensor", np.ma.getdata(tensor) if isinstance(tensor, np.ma.MaskedArray) else tensor)
+    hidden = np.ma.getmaskarray(tensor) if isinstance(tensor, np.ma.MaskedArray) and np.ma.is_masked(tensor) else None
+    tensor = np.ma.getdata(tensor) if isinstance(tensor, np.ma.MaskedArray) else tensor
+    values = Sliced("tensor", tensor) if is_sliced(tensor) else real_array("tensor", tensor)
     values = values.detach().resolve_neg() if isinstance(values, Tensor) else values
     shape, lazy = tuple(values.shape), isinstance(values, np.memmap)
-    return DenseCells(values, broadcast("mask", mask, shape), hidden, broadcast("cell_weights", weights, shape), lazy)
+    return DenseCells(values, _beside("mask", mask, shape), hidden, _beside("cell_weights", weights, shape), lazy)
 
 
-def dense_array(name: str, value: Any) -> Any:
-    """Any dense container's numbers, by position."""
-    return labelled.values_of(name, value) if labelled.is_labelled(value) else real_array(name, value)
+def _beside(name: str, extra: Any, shape: tuple[int, ...]) -> Any:
+    """A dense tensor's mask or weights. If they are as large as it is, they may stay in their file too."""
+    stays = not sparse.is_sparse(extra) and is_sliced(extra) and tuple(extra.shape) == shape
+    return Sliced(name, extra, fill=0) if stays else broadcast(name, extra, shape)
+
+
+def dense_array(name: str, value: Any, fill: float = np.nan) -> Any:
+    """Any dense container's numbers, by position, with `fill` in any masked cells."""
+    return labelled.values_of(name, value) if labelled.is_labelled(value) else real_array(name, value, fill)
 
 
 def broadcast(name: str, value: Any, shape: tuple[int, ...]) -> Any:
@@ -131,7 +140,7 @@ def broadcast(name: str, value: Any, shape: tuple[int, ...]) -> Any:
         return None
     if sparse.is_sparse(value):
         raise TypeError(f"{name} must be dense; to fit only a sparse tensor's listed cells, pass absent='missing'")
-    array = dense_array(name, value.filled(0) if isinstance(value, np.ma.MaskedArray) else value)
+    array = dense_array(name, value, fill=0)
     try:
         return array.detach().broadcast_to(shape) if isinstance(array, Tensor) else np.broadcast_to(array, shape)
     except (ValueError, RuntimeError):

@@ -44,6 +44,16 @@ def read_rows(name: str, value: Any, axis: Axis) -> Array:
     return matrix.values[matching(name, axis.labels, matrix.rows)] if matrix.values.ndim else matrix.values
 
 
+def names_of_columns(value: Any, axis: Axis) -> Labels:
+    """Those that a labelled array gives its columns. Mere numbering from 0 is no name."""
+    if not labelled.is_labelled(value):
+        return ()
+    if value.ndim == 1:
+        return () if value.name is None else (value.name,)
+    columns = _read("known", value, axis.name).columns or ()
+    return () if columns == tuple(range(len(columns))) else columns
+
+
 def component_order(name: str, found: Labels | None, reference: Labels | None) -> list[int] | slice:
     """Components numbered from 0 go by their numbers. Others go by the `reference` labels, if they are the same."""
     if found is None:

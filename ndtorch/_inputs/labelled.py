@@ -11,6 +11,7 @@ from .._base import checks
 from .._base.arrays import is_instance, real_array
 from .._base.types import Array
 from .axes import Axis, axis_of, matching, positions
+from .sliced import is_sliced
 
 
 def is_labelled(value: Any) -> bool:
@@ -35,7 +36,7 @@ def axes_of(data: Any) -> list[Axis]:
 def values_of(name: str, data: Any, reserve: Callable[[int], None] = lambda _: None) -> Any:
     """A dense array, which shares memory if it can. `reserve` is told the bytes of a copy before it is made."""
     if not is_pandas(data):
-        return real_array(name, data.values)
+        return real_array(name, data.variable if data.chunks else data.values)
     dtypes = set(data.dtypes) if data.ndim == 2 else {data.dtype}
     plain = [
         getattr(dtype, "subtype", dtype) if is_instance(dtype, "pandas", "SparseDtype") else dtype for dtype in dtypes
@@ -70,7 +71,10 @@ def aligned(name: str, extra: Any, axes: Sequence[Axis], along: int | None = Non
     """
     if not is_labelled(extra):
         return extra
-    values, own_axes = values_of(name, extra), axes_of(extra)
+    own_axes = axes_of(extra)
+    if is_sliced(extra) and own_axes == list(axes):
+        return extra
+    values = values_of(name, extra)
     names, known = [axis.name for axis in own_axes], [axis.name for axis in axes]
     if None not in names and set(names) <= set(known) and len(set(names)) == len(names):
         modes = [known.index(each) for each in names]

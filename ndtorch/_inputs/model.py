@@ -1,6 +1,6 @@
 """What is to be fitted: the rank, the constraints, the loss and the start."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from .._solvers.starts import StartMethod
 from .arguments import Arguments
 from .axes import Axis
 from .data import Layout
-from .factors import CP, read_cp, read_rows
+from .factors import CP, names_of_columns, read_cp, read_rows
 from .orders import per_mode, read_orders
 
 
@@ -35,6 +35,8 @@ class Model:
     known: Sequence[Array | None]  # (size, count): a mode's first columns
     start_method: StartMethod
     start: CP | None
+    components: tuple[Hashable, ...] | None  # their names, if known columns have any
+    pooled: int | None
 
     @property
     def plans(self) -> list[Plan]:
@@ -62,6 +64,8 @@ def read_model(layout: Layout, rank: Any, orders: Any, arguments: Arguments) -> 
         known=_read_known(arguments.known, rank, layout),
         start_method=method,
         start=start,
+        components=_component_names(arguments.known, rank, layout),
+        pooled=None if arguments.pooled is None else checks.mode_index("pooled", arguments.pooled, names),
     )
     _check_signs(model)
     _check_held_columns(model, arguments.init)
@@ -107,11 +111,20 @@ def _read_known(known: Any, rank: int, layout: Layout) -> list[Array | None]:
     return arrays
 
 
+def _component_names(known: Any, rank: int, layout: Layout) -> tuple[Hashable, ...] | None:
+    """The first mode to name a component does so. The others keep their numbers."""
+    names: tuple[Hashable, ...] = ()
+    for (_, value), axis in zip(per_mode("known", known or {}, layout.names, None), layout.axes, strict=True):
+        names += names_of_columns(value, axis)[len(names) :]
+    names += tuple(range(len(names), rank)) if names else ()
+    return names if len(set(names)) == rank else None
+
+
 def _check_signs(model: Model) -> None:
     if model.signed_modes and not model.loss.allows_negative_model:
         raise ValueError(
             f"signed modes let the model be negative, where loss={model.loss.name!r} is not defined; use the "
-            "Gaussian loss or a callable"
+            "Gaussian loss, a logit or log link from nd.losses, Huber's loss or a callable"
         )
     for mode in model.signed_modes:
         if model.penalties[mode].l1 and mode not in model.fixed_modes:

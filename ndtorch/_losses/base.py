@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -59,12 +59,17 @@ class Sample(NamedTuple):
 class Loss(ABC):
     """The defaults assume the least: a subclass states what more is true of it."""
 
+    title: ClassVar[str | None] = None  # of a public class, in files
     is_gaussian = False
     is_convex = False  # in the model
     is_infinite_at_zero = True  # whether a model of zero may be infinitely bad, which a quadratic does not see
     allows_negative_model = False
     has_majorant = False  # whether it has multiplicative updates
     sums_to_one = False  # whether the model is reported as probabilities
+    has_known_variance = False  # whether its deviance per cell should be about one
+    lacks_dispersion = False  # whether one must be estimated before it can be used
+    dispersion: float | None = None
+    unreachable: tuple[float, ...] = ()  # data that only an infinite model gives
     power_at_zero: int | None = None  # p, if a datum of zero costs model**p / p; absent zeros then have a closed form
 
     @property
@@ -75,7 +80,15 @@ class Loss(ABC):
     @property
     def argument(self) -> Any:
         """As `factorize` takes it."""
-        return self.name
+        return self if self.title else self.name
+
+    def saved(self) -> Any:
+        """As JSON, for `restored_loss`."""
+        return {"title": self.title, **vars(self)} if self.title else self.name
+
+    def simplest(self) -> "Loss":
+        """The object that does its work."""
+        return self
 
     @property
     def formula(self) -> Formula | None:
@@ -109,7 +122,7 @@ class Loss(ABC):
         raise NotImplementedError
 
     def infinite_below(self) -> float | None:
-        """The share of the greatest model below which a cell counts as unreachable, if a zero there is infinitely bad."""
+        """If a model of zero is infinitely bad: the share of the greatest model that counts as zero."""
         return None
 
     # Scaling.
@@ -140,6 +153,14 @@ class Loss(ABC):
     def best_constant(self, moments: Moments, is_signed: bool, loss_at: Callable[[Array], Array]) -> float:
         """The constant model of least loss. `loss_at` measures several."""
         return moments.mean
+
+    def with_dispersion(self, dispersion: float) -> "Loss":
+        """For a loss that lacks one."""
+        raise NotImplementedError
+
+    def loss_of_a_perfect_fit(self, data: Array, weights: Array) -> float:
+        """What makes the loss a whole negative log-likelihood, where that depends on an estimated dispersion."""
+        return 0.0
 
     @abstractmethod
     def sampler(self, sample: Sample) -> Draw:

@@ -133,6 +133,7 @@ class PoissonDivergence(BetaDivergence):
 
     name = "poisson"
     formula = Formula("poisson")
+    has_known_variance = True
     power_at_zero = 1
 
     def sampler(self, sample: Sample) -> Draw:

@@ -13,8 +13,7 @@ from torch import Tensor
 from .._base.arrays import to_torch
 from .._base.precision import widest
 from .._base.types import Array
-
-Box = tuple[slice, ...]
+from .lazy import Box, LazyArray
 
 
 @dataclass(frozen=True)
@@ -41,16 +40,18 @@ class DenseCells:
 
     def with_mode(self, mode: int) -> DenseCells:
         """With a new mode of one element at this position."""
-        return self._indexed((slice(None),) * mode + (None,))
+        return self._part(mode, None)
 
     def narrowed(self, mode: int, rows: slice) -> DenseCells:
-        return self._indexed((slice(None),) * mode + (rows,))
+        return self._part(mode, rows)
 
-    def _indexed(self, index: tuple[slice | None, ...]) -> DenseCells:
-        mask, hidden, weights = (
-            None if each is None else each[index] for each in (self.mask, self.hidden, self.weights)
-        )
-        return DenseCells(self.values[index], mask, hidden, weights, self.lazy)
+    def _part(self, mode: int, rows: slice | None) -> DenseCells:
+        def part(array: Any) -> Any:
+            if isinstance(array, LazyArray):
+                return array.part(mode, rows)
+            return None if array is None else array[(slice(None),) * mode + (rows,)]
+
+        return DenseCells(part(self.values), part(self.mask), part(self.hidden), part(self.weights), self.lazy)
 
     def read(self, box: Box) -> list[Tensor | None]:
         """Values, mask, hidden and weights in a box, as they are stored."""
@@ -144,12 +145,11 @@ class SparseCells:
         return DenseCells(_Slabs(self, self.values, fill), mask, None, weights)
 
 
-class _Slabs:
+class _Slabs(LazyArray):
     """One value per listed cell, which read like an array, one row-major slab at a time."""
 
     def __init__(self, cells: SparseCells, values: Tensor, fill: float) -> None:
-        self.shape = cells.shape
-        self.strides = tuple(math.prod(cells.shape[mode + 1 :]) for mode in range(len(cells.shape)))
+        self.shape, self.dtype = cells.shape, values.dtype
         self._indices, self._values, self._fill = cells.indices, values, fill
 
     def _cells_before(self, corner: Sequence[int]) -> int:

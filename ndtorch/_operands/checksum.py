@@ -26,7 +26,7 @@ def checksum(cells: DenseCells | SparseCells, survey: Survey, unit: float, place
     if isinstance(cells, SparseCells):
         return _of_listed(cells, survey, unit, placement)
     sequence, sums = tiling.storage_sequence(cells.strides), [0] if survey.complete else [0, 0]
-    for _, parts in stream(cells, placement, 1 << 20):
+    for _, parts in stream(cells, placement, 1 << 20, by_chunks=False):
         cleaned = [part for part in clean(parts, survey, placement.dtype) if part is not None]
         sums = [_crc([part.permute(sequence)], value) for part, value in zip(cleaned, sums, strict=True)]
     return sums

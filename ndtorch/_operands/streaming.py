@@ -19,11 +19,13 @@ def parts_on(parts: Parts, device: torch.device) -> Parts:
     return [None if part is None else onto(part, device) for part in parts]
 
 
-def stream(cells: DenseCells, placement: Placement, cells_on_cpu: int) -> Iterator[tuple[Box, Parts]]:
+def stream(
+    cells: DenseCells, placement: Placement, cells_on_cpu: int, by_chunks: bool = True
+) -> Iterator[tuple[Box, Parts]]:
     """Slabs in the sequence in which they are stored. They take at most a third of the budget."""
     device = placement.device
     most = min(placement.budget // 3 // _BYTES_PER_SLAB_CELL, cells_on_cpu if device.type == "cpu" else 1 << 26)
-    slabs = tiling.slabs(cells.shape, cells.strides, most)
+    slabs = tiling.slabs(cells.shape, cells.strides, most, getattr(cells.values, "chunks", None) if by_chunks else None)
     if device.type == "cuda":
         yield from _overlapped(cells, slabs, device)
     else:

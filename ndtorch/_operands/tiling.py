@@ -20,12 +20,16 @@ def storage_sequence(strides: Sequence[int]) -> list[int]:
     return sorted(range(len(strides)), key=lambda mode: -strides[mode])
 
 
-def slabs(shape: Sequence[int], strides: Sequence[int], cells: int) -> Iterator[Box]:
-    """Boxes of at most `cells` cells that follow one another in memory."""
-    sequence, sides = storage_sequence(strides), list(shape)
+def slabs(
+    shape: Sequence[int], strides: Sequence[int], cells: int, chunks: Sequence[int] | None = None
+) -> Iterator[Box]:
+    """Boxes of at most `cells` cells that follow one another in memory, or that are made of whole chunks."""
+    units = [min(chunk, size) for chunk, size in zip(chunks or [1] * len(shape), shape, strict=True)]
+    units = shrink(units, math.prod, cells)  # a chunk that is too large must be read in parts
+    sequence, sides, count = storage_sequence(strides), list(shape), cells // math.prod(units)
     for mode in reversed(sequence):
-        sides[mode] = max(1, min(shape[mode], cells))
-        cells //= shape[mode]
+        sides[mode] = min(shape[mode], max(1, count) * units[mode])
+        count //= -(-shape[mode] // units[mode])
     return boxes(shape, sides, sequence)
 
 

@@ -1,6 +1,6 @@
 """All restarts of one fit, stacked, with what they have in common.
 
-Fields that format version 1 lacks default to None.
+Fields that older formats lack have defaults.
 """
 
 from __future__ import annotations
@@ -16,11 +16,22 @@ from torch import Tensor
 from .._base.arrays import to_numpy
 from .._base.precision import onto
 from .._base.types import Array
+from .._losses import Loss
 from .._orders.constraints import ResolvedOrder
 
 # The fields of `Restarts` that are NumPy arrays with the restart as their leading axis.
 STATISTICS = ("loss", "objective", "total", "converged", "n_iter")
-OPTIONAL_STATISTICS = ("relative_error", "explained", "column_norms")
+OPTIONAL_STATISTICS = (
+    "relative_error",
+    "explained",
+    "column_norms",
+    "prior_mean",
+    "prior_covariance",
+    "noise",
+    "posterior",
+)
+
+Rescaling = tuple[tuple[float | None, ...], float, int | None]  # the norms, p and mode of a call of `rescale`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +50,13 @@ class Description:
     known: tuple[int, ...] | None = None  # how many columns
     levels: tuple[tuple[Hashable, ...] | None, ...] | None = None  # their names, where labels are a MultiIndex
     penalties: tuple[tuple[float, float], ...] | None = None  # (l1, l2)
+    components: tuple[Hashable, ...] | None = None  # their names, if known columns had any
+    rescalings: tuple[Rescaling, ...] = ()
+    pooled: int | None = None
+
+    def expected(self, model: Any) -> Any:
+        """The data that a model stands for."""
+        return self.loss.expected(model) if isinstance(self.loss, Loss) else model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,6 +75,10 @@ class Restarts:
     relative_error: Array | None = None
     explained: Array | None = None
     column_norms: Array | None = None  # (restarts, modes, rank): as the penalties saw them, if there were any
+    prior_mean: Array | None = None  # (restarts, rank): of a pooled factor's rows, on that factor's scale
+    prior_covariance: Array | None = None  # (restarts, rank, rank)
+    noise: Array | None = None  # the standard deviation of a cell of weight one
+    posterior: Array | None = None  # (restarts, size, rank, rank): the covariance of each pooled row
 
     def __len__(self) -> int:
         return len(self.loss)
@@ -73,6 +95,40 @@ class Restarts:
     def ranked(self) -> Restarts:
         """By their objective. One that failed, and has none, comes last."""
         return self.take(np.argsort(np.nan_to_num(self.objective, nan=np.inf, posinf=np.inf), kind="stable"))
+
+    def cp(self) -> tuple[Array, list[Array]]:
+        """The first restart's weights and factors in float64. A multinomial model is given as expected counts."""
+        weights, *factors = (to_numpy(each[0]).astype(np.float64) for each in (self.weights, *self.factors))
+        return weights * self.total[0], factors
+
+    def _components_mapped(self, change: Callable[[Array], Array]) -> dict[str, Array]:
+        """The pooled statistics, after a change along each of their axes of components. It acts on the last axis."""
+        if self.prior_mean is None or self.prior_covariance is None or self.posterior is None:
+            return {}
+        matrices = {"prior_covariance": self.prior_covariance, "posterior": self.posterior}
+        return {"prior_mean": change(self.prior_mean)} | {
+            name: change(change(each).mT) for name, each in matrices.items()
+        }
+
+    def renumbered(self, order: Array) -> Restarts:
+        """With each restart's components in a new (restarts, rank) sequence. It must hold NumPy arrays."""
+
+        def change(array: Array) -> Array:
+            return np.take_along_axis(array, np.expand_dims(order, tuple(range(1, array.ndim - 1))), -1)
+
+        norms = None if self.column_norms is None else change(self.column_norms)
+        return dataclasses.replace(self.converted(change), column_norms=norms, **self._components_mapped(change))
+
+    def scaled(self, mode: int, scale: Array) -> Restarts:
+        """The same models, with one factor's columns times a (restarts, rank) scale. It must hold NumPy arrays."""
+
+        def change(array: Array) -> Array:
+            return (array * np.expand_dims(scale, tuple(range(1, array.ndim - 1)))).astype(array.dtype)
+
+        factors = [change(factor) if each == mode else factor for each, factor in enumerate(self.factors)]
+        weights = (self.weights / np.where(scale == 0, 1, scale)).astype(self.weights.dtype)
+        pooled = self._components_mapped(change) if mode == self.description.pooled else {}
+        return dataclasses.replace(self, weights=weights, factors=factors, **pooled)
 
     def converted(self, convert: Callable[[Any], Any]) -> Restarts:
         return dataclasses.replace(self, weights=convert(self.weights), factors=list(map(convert, self.factors)))

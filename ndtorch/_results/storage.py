@@ -7,13 +7,16 @@ import torch
 
 from .._base.files import read_archive, write_archive
 from .._base.types import Array, PathLike
-from .._losses import read_loss
+from .._losses import read_loss, restored_loss
 from .._orders.constraints import constraint_of, restored
 from .labels import decode, encode
 from .restarts import OPTIONAL_STATISTICS, STATISTICS, Description, Restarts
 
-_VERSION = 2
-_ADDED_IN_2 = ("solver", "absent", "signed_modes", "known", "levels", "penalties")  # of the description
+_VERSION = 3
+_ADDED_IN = {  # fields of the description, by the version that brought them
+    2: ("solver", "absent", "signed_modes", "known", "levels", "penalties"),
+    3: ("components", "rescalings", "pooled"),
+}
 
 
 def write(path: PathLike, restarts: Restarts, index: int) -> None:
@@ -30,13 +33,13 @@ def write(path: PathLike, restarts: Restarts, index: int) -> None:
         modes.append({key: encode(value) for key, value in entry.items()})
     header = {
         "modes": modes,
-        "loss": read_loss(description.loss).name if callable(description.loss) else description.loss,
+        "loss": description.loss if isinstance(description.loss, str) else read_loss(description.loss).saved(),
         "fixed_modes": description.fixed_modes,
         "seed": description.seed,
         "torch": as_torch,
         "index": index,
     }
-    header |= {name: encode(getattr(description, name)) for name in _ADDED_IN_2}
+    header |= {name: encode(getattr(description, name)) for names in _ADDED_IN.values() for name in names}
     write_archive(path, "fit", _VERSION, header, arrays)
 
 
@@ -44,7 +47,7 @@ def read(path: PathLike) -> tuple[Restarts, int]:
     header, arrays = read_archive(path, "fit", _VERSION)
     try:
         factors = [arrays[f"factor_{mode}"] for mode in range(len(header["modes"]))]
-        _check_arrays(arrays, factors, header["index"])
+        _check_arrays(arrays, factors, header["index"], header.get("pooled"))
         description = _description(header, arrays, [factor.shape[1] for factor in factors])
         history = np.split(arrays["history"], np.cumsum(arrays["n_iter"])[:-1])
         statistics = {name: arrays[name] for name in (*STATISTICS, *OPTIONAL_STATISTICS) if name in arrays}
@@ -60,7 +63,7 @@ def _require(holds: Any, otherwise: str) -> None:
         raise ValueError(otherwise)
 
 
-def _check_arrays(arrays: dict[str, Array], factors: list[Array], index: Any) -> None:
+def _check_arrays(arrays: dict[str, Array], factors: list[Array], index: Any, pooled: Any) -> None:
     weights = arrays["weights"]
     _require(weights.ndim == 2 and weights.size and factors, f"its weights have shape {weights.shape}")
     _require(weights.dtype in (np.float32, np.float64), f"its weights have dtype {weights.dtype}")
@@ -74,8 +77,14 @@ def _check_arrays(arrays: dict[str, Array], factors: list[Array], index: Any) ->
         _require(
             agrees, f"factor {mode} is {factor.dtype} {factor.shape}, but the weights {weights.dtype} {weights.shape}"
         )
+    inner_shapes = {"column_norms": (len(factors), rank), "prior_mean": (rank,), "prior_covariance": (rank, rank)}
+    if pooled is not None:
+        _require(
+            {"prior_mean", "prior_covariance", "noise", "posterior"} <= arrays.keys(), "it lacks what pooling learned"
+        )
+        inner_shapes["posterior"] = (factors[pooled].shape[1], rank, rank)
     for name in (*STATISTICS, *(name for name in OPTIONAL_STATISTICS if name in arrays)):
-        shape = (count, len(factors), rank) if name == "column_norms" else (count,)
+        shape = (count, *inner_shapes.get(name, ()))
         _require(arrays[name].shape == shape, f"{name} has shape {arrays[name].shape}, and not {shape}")
         _require(arrays[name].dtype.kind in "bif", f"{name} has dtype {arrays[name].dtype}")
     n_iter = arrays["n_iter"]
@@ -88,10 +97,15 @@ def _description(header: dict[str, Any], arrays: dict[str, Array], sizes: list[i
         orders=tuple(restored(entry, arrays.get(f"edges_{mode}"), sizes[mode]) for mode, entry in enumerate(modes)),
         mode_names=tuple(entry["name"] for entry in modes),
         labels=tuple(entry["labels"] for entry in modes),
-        loss=loss if str(loss).startswith("callable") else read_loss(loss).name,
+        loss=loss if str(loss).startswith("callable") else restored_loss(loss).argument,
         fixed_modes=tuple(header["fixed_modes"]),
         seed=header["seed"],
-        **{name: decode(header[name]) for name in _ADDED_IN_2 if header["version"] > 1},
+        **{
+            name: decode(header[name])
+            for version, names in _ADDED_IN.items()
+            if version <= header["version"]
+            for name in names
+        },
     )
     for mode, (labels, size) in enumerate(zip(description.labels, sizes, strict=True)):
         _require(labels is None or len(labels) == size, f"the labels of mode {mode} do not number {size}")

@@ -24,6 +24,8 @@ def summary(restarts: Restarts, index: int) -> str:
         lines.append(f"  quality   relative error {error:.4g}, explained {explained:.2%}")
     lines.append(f"  restarts  {len(restarts)}, of which {close} within 0.1% of the best")
     lines.append(f"  weights   {np.array2string(weights, precision=4, threshold=12)}")
+    if description.components:
+        lines.append(f"  names     {', '.join(map(str, description.components))}")
     for mode, name in enumerate(description.mode_names):
         lines.append(f"  mode {mode}    {'' if name is None else f'{name}: '}{_constraints(description, mode)}")
     return "\n".join(lines)
@@ -36,6 +38,8 @@ def _constraints(description: Description, mode: int) -> str:
     parts = parts or ["nonnegative"]
     if mode in description.fixed_modes:
         parts.append("fixed")
+    if mode == description.pooled:
+        parts.append("pooled")
     if description.known and description.known[mode]:
         parts.append(f"{description.known[mode]} known")
     return ", ".join(parts)

@@ -42,7 +42,7 @@ def iterate(solver: Solver, state: State, iteration: int) -> tuple[State, Tensor
     before = (getattr(state, name) for name in _Standing._fields)
     judge = partial(_judge, solver.tolerance)
     accepted, change, *after = problem.backend.elementwise(
-        judge, trial.change, trial.objective, trial.patience, *before
+        judge, trial.change, trial.objective, trial.length, trial.patience, *before
     )
     factors = trial.factors
     if problem.backend.may_hold(~accepted):  # otherwise the contractions cached for the trial stay valid
@@ -61,7 +61,7 @@ def _more_cautious(momentum: Any) -> Any:
     return 1 - 2 * (1 - momentum)
 
 
-def _judge(tolerance: Tolerance, library: Any, change: Any, tried: Any, patience: Any, *standing: Any) -> list[Any]:
+def _judge(tolerance: Tolerance, library: Any, change: Any, tried: Any, length: Any, patience: Any, *standing: Any) -> list[Any]:
     """Whether each trial is accepted, the change that this makes, and the new standing."""
     where, old = library.where, _Standing(*standing)
     running = ~(old.converged | has_collapsed(old.step, tolerance.relative))
@@ -69,7 +69,7 @@ def _judge(tolerance: Tolerance, library: Any, change: Any, tried: Any, patience
     objective = where(accepted, tried, old.objective)
     stalls, converged = old.stalls, old.converged
     if tolerance.relative:
-        stalled = abs(change) <= _negligible(tolerance, library, abs(objective), old.step, accepted)
+        stalled = abs(change) <= _negligible(tolerance, library, abs(objective), length, accepted)
         stalls = where(stalled & running, stalls + 1, where(accepted, 0, stalls))
         converged = converged | (running & (stalls >= patience))
     backtracks = running & (old.momentum == 0)
@@ -81,10 +81,10 @@ def _judge(tolerance: Tolerance, library: Any, change: Any, tried: Any, patience
     return [accepted, where(accepted, change, 0.0), *new]
 
 
-def _negligible(tolerance: Tolerance, library: Any, size: Any, step: Any, accepted: Any) -> Any:
+def _negligible(tolerance: Tolerance, library: Any, size: Any, length: Any, accepted: Any) -> Any:
     """A short step must gain little even for its length. A rise that rounding could cause is no sign of anything."""
     rounding = 4 * tolerance.epsilon * (size * size.clip(tolerance.magnitude, None)) ** 0.5 + tolerance.floor
-    gain = (tolerance.relative * size + tolerance.floor) * effective_step(library, step)
+    gain = (tolerance.relative * size + tolerance.floor) * length
     return gain + library.where(accepted, 0.0, rounding)
 
 

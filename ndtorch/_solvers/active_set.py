@@ -43,7 +43,7 @@ class ActiveSet(Solver):
             model = Quadratic(model.gradient, model.curvature.clone(), model.per_row)
             model.diagonal().mul_(1 + _RIDGE)
         lower = lower_bound(wide[mode], state.step) if problem.avoids_zero else None
-        move = Move(0, effective_step(torch, state.step), lower=lower, is_exact=True)
+        move = Move(0, effective_step(state.step), lower=lower, is_exact=True)
         solved = problem.backend.update(problem.cones[mode], wide[mode], model, move).factor
         return self.trial(state, with_factor(factors, mode, solved.to(factors[mode].dtype)), state.own)
 

@@ -6,6 +6,9 @@ too, its step has collapsed, and it ends without having converged.
 
 from typing import Any
 
+import torch
+from torch import Tensor
+
 LEAST_NEWTON_STEP = 2.0**-12
 LEAST_STEP = 2.0**-28
 
@@ -14,9 +17,9 @@ def is_cautious(step: Any) -> Any:
     return step < LEAST_NEWTON_STEP
 
 
-def effective_step(library: Any, step: Any) -> Any:
+def effective_step(step: Tensor) -> Tensor:
     """The share of its own full step that the rule in force takes."""
-    return library.where(is_cautious(step), (step * (4 / LEAST_NEWTON_STEP)).clip(None, 1.0), step)
+    return torch.where(is_cautious(step), (step * (4 / LEAST_NEWTON_STEP)).clip(None, 1.0), step)
 
 
 def has_collapsed(step: Any, tol: float) -> Any:

@@ -23,7 +23,10 @@ def block_descent(loss: Loss) -> type[Solver]:
 
 
 def choose_solver(name: str, problem: Problem) -> type[Solver]:
-    """The choice depends on neither the storage nor the backend, so that all follow one path."""
+    """The choice depends on neither the storage nor the backend, so that all follow one path.
+
+    Joint steps run on the host. On another device they are tried only where many can be taken for one wait.
+    """
     if name in ("auto", ActiveSet.name) and only_free_mode(problem) is not None:
         return ActiveSet
     if name == ActiveSet.name:
@@ -34,4 +37,5 @@ def choose_solver(name: str, problem: Problem) -> type[Solver]:
     if name not in ("auto", "gn"):
         return SOLVERS[name]
     can_step = len(problem.free_modes) > 0 and max(len(problem.free_modes) - 1, 1) * problem.rank**2 <= MOST_UNKNOWNS
-    return GaussNewton if can_step and (name == "gn" or problem.rank > 1) else block_descent(problem.loss)
+    may_pay = problem.rank > 1 and (problem.is_least_squares or problem.operand.device.type == "cpu")
+    return GaussNewton if can_step and (name == "gn" or may_pay) else block_descent(problem.loss)

@@ -10,6 +10,7 @@ from .problem import Problem
 _ADMM_STEPS = 10
 # Steps on a core gain ever faster as they gather momentum, which a short trial does not show.
 _CORE_DISCOUNT = 0.4
+_DEVICE_SPEED, _DEVICE_LAUNCHES = 30, 200_000  # a guess at a GPU: beside one core, and a restart's share of the launches
 _PER_CALL = 60  # of a kernel, however little it does
 
 
@@ -39,6 +40,8 @@ def economical_sweeps(problem: Problem) -> list[int]:
 def iteration_work(problem: Problem, sweeps: Sequence[int], compressed: Compressed | None) -> Work:
     rank, free, passes = problem.rank, problem.free_modes, pass_work(problem)
     updates = sum((sweeps[mode] + 1) * _sweep_work(problem, mode) for mode in free)
+    if problem.operand.device.type != "cpu":
+        passes, updates = passes / _DEVICE_SPEED + _DEVICE_LAUNCHES, updates / _DEVICE_SPEED
     one_sweep = sum(_sweep_work(problem, mode) for mode in free)
     unknowns = (len(free) - 1) * rank**2
     admm_step = 0.3 * unknowns**2 + 10 * _PER_CALL * len(free) + 1.5 * one_sweep

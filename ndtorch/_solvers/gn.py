@@ -33,7 +33,7 @@ from .state import Extrapolation, State, Trial, with_factor
 
 MOST_UNKNOWNS = 2048  # (free modes - 1) x rank**2: the size of the system that each step factors
 MOST_INNER_STEPS = 32
-_FEWEST_FIRST_STEPS = 4
+_FEWEST_FIRST_STEPS = 8
 _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-10, 1e2
 _CORE_PATIENCE = 2  # a descent on the core has already waited for its own steps to stall
 

@@ -66,7 +66,7 @@ class Walk:
     """Changes one factor at a time, and adds up what that does to a least-squares objective."""
 
     def __init__(self, solver: Solver, state: State) -> None:
-        self._problem, self._sweeps, self._step = solver.problem, solver.sweeps, effective_step(torch, state.step)
+        self._problem, self._sweeps, self._step = solver.problem, solver.sweeps, effective_step(state.step)
         self.factors = list(state.factors)
         self._changes: list[Tensor] = []
 

@@ -35,10 +35,10 @@ class MultiplicativeUpdates(Solver):
         factors = extrapolated(self.problem, state, 0.5)
         for mode in self.problem.free_modes:
             factors[mode] = self._update(state, factors, mode)
-        return self.trial(state, factors, Extrapolation(state.factors))
+        return self.trial(state, factors, Extrapolation(state.factors)).updated(length=state.step)  # its only rule
 
     def _update(self, state: State, factors: list[Tensor], mode: int) -> Tensor:
-        problem, factor, step = self.problem, factors[mode], effective_step(torch, state.step)[:, None, None]
+        problem, factor, step = self.problem, factors[mode], state.step[:, None, None]
         cone, wide = problem.cones[mode], widest(factor.device)
         numerator, denominator = (each.to(wide) for each in problem.operand.majorant(problem.loss, factors, mode))
         current = factor.to(wide).clamp_min(_LEAST_ENTRY)

@@ -71,7 +71,7 @@ def _cautious(model: Quadratic, factor: Tensor, is_signed: bool, chosen: Tensor)
 
 def update_each_mode(solver: Solver, start: list[Tensor], step: Tensor) -> list[Tensor]:
     problem, factors = solver.problem, list(start)
-    cautious, length = is_cautious(step), effective_step(torch, step)
+    cautious, length = is_cautious(step), effective_step(step)
     for mode in problem.free_modes:
         cone, model = problem.cones[mode], problem.quadratic(factors, mode)
         if model.per_row and problem.backend.may_hold(cautious):

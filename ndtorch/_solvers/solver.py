@@ -10,6 +10,7 @@ from torch import Tensor
 from .._backends.interface import Compressed, Tolerance, Work
 from .._losses import Loss
 from .._orders.plan import Plan
+from .backtracking import effective_step
 from .problem import Problem
 from .state import Extrapolation, SolverState, State, Trial
 
@@ -51,9 +52,9 @@ class Solver(ABC):
 
     def trial(self, state: State, factors: list[Tensor], own: SolverState, change: Tensor | None = None) -> Trial:
         """Its objective is measured from the cells, unless its `change` is known."""
-        patience = torch.full_like(state.stalls, self.patience)
+        length, patience = effective_step(state.step), torch.full_like(state.stalls, self.patience)
         if change is None:
             objective = self.problem.objective(factors)
-            return Trial(factors, objective, objective - state.objective, own, patience)
+            return Trial(factors, objective, objective - state.objective, own, length, patience)
         change = change.to(state.objective.dtype)
-        return Trial(factors, state.objective + change, change, own, patience)
+        return Trial(factors, state.objective + change, change, own, length, patience)

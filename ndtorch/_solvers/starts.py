@@ -13,7 +13,7 @@ from .._base.precision import widest
 from .._losses import GAUSSIAN
 from .problem import Problem
 from .solver import Solver
-from .state import State
+from .state import State, with_factor
 
 StartMethod = Literal["random", "als", "given"]
 _ALS_ITERATIONS = 25
@@ -81,6 +81,12 @@ class Starts:
         step = factors[0].new_ones(len(factors[0]), dtype=widest(factors[0].device))
         for mode in problem.free_modes:
             if problem.cones[mode].signed:
+                if not problem.loss.is_gaussian:  # one step might not cross zero
+                    flipped = with_factor(
+                        factors, mode, problem.backend.into_cone(problem.cones[mode], -factors[mode], None)
+                    )
+                    is_better = problem.objective(flipped) < problem.objective(factors)
+                    factors[mode] = torch.where(is_better[:, None, None], flipped[mode], factors[mode])
                 model = problem.operand.quadratic(problem.loss, factors, mode)
                 factors[mode] = problem.backend.update(problem.cones[mode], factors[mode], model, Move(1, step)).factor
         return factors

@@ -106,6 +106,7 @@ class Trial(Batch):
     objective: Tensor
     change: Tensor  # from the state's objective; it may be more precise than their difference
     own: Any  # replaces the state's, even if the rest is rejected
+    length: Tensor  # as a share of its rule's full step
     patience: Tensor  # how many stalled iterations in a row end each restart
 
 

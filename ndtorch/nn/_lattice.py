@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding, pad
@@ -12,12 +13,12 @@ from torch.nn.functional import embedding, pad
 from .._api.factorization import Factorization
 from .._base import checks
 from .._base.arrays import to_numpy, to_torch, working_dtype
-from .._inputs.axes import Axis
+from .._inputs.axes import Axis, Labels, axis_of_labels, coordinates_of
 from .._inputs.data import dense_array
 from .._inputs.factors import read_rows
 from .._inputs.labelled import is_labelled
 from .._inputs.orders import per_mode
-from ._tensor import NDTensor
+from ._tensor import NDTensor, require_tensor
 
 # Adam follows gradients that grow, but after large ones its steps stay short. So the scale reaches targets from below.
 _FIRST_SCALE = 1e-3
@@ -61,13 +62,15 @@ class Lattice(torch.nn.Module):
 
     @classmethod
     def from_factorization(cls, fit: Factorization, knots: Any = None, *, affine: bool = False) -> "Lattice":
-        """`knots` may go by mode name. A mode whose labels are numbers has those as its default knots."""
+        """`knots` may go by mode name. A mode whose labels are numbers has those as its default knots, and one
+        whose labels are intervals has their midpoints. Other labels with an order are spread over [0, 1] in that order.
+        """
         chosen = []
         entries = per_mode("knots", {} if knots is None else knots, fit.mode_names, None)
         for (cited, given), name, labels in zip(entries, fit.mode_names, fit.labels, strict=True):
             if is_labelled(given):
                 given = read_rows(cited, given, Axis(name, labels))
-            chosen.append(labels if given is None and labels and all(map(checks.is_real, labels)) else given)
+            chosen.append(_default_knots(labels) if given is None and labels else given)
         lattice = cls(NDTensor.from_factorization(fit), chosen, affine=affine)
         if affine:
             torch.nn.init.zeros_(lattice.raw_scale)  # even if the fit's weights happen to be those of a new tensor
@@ -96,6 +99,7 @@ class Lattice(torch.nn.Module):
         return [getattr(self, f"knots_{mode}") for mode in range(len(self.tensor.shape))]
 
     def forward(self, x: Tensor) -> Tensor:
+        require_tensor("x", x)
         if x.shape[-1:] != (len(self.tensor.shape),):
             raise ValueError(f"x must have shape (..., {len(self.tensor.shape)}), but has {tuple(x.shape)}")
         values = self.tensor._combine(functools.partial(_interpolate, x, self._knots()))
@@ -110,6 +114,14 @@ class Lattice(torch.nn.Module):
         frozen, tracer = _Frozen(self), torch.fx.Tracer()
         tracer.proxy_buffer_attributes = True
         return torch.fx.GraphModule(frozen, tracer.trace(frozen), "FrozenLattice").eval()
+
+
+def _default_knots(labels: Labels) -> Any:
+    ascending = axis_of_labels(None, labels).ascending
+    numbers = coordinates_of(labels, with_dates=False)
+    if numbers is None and any(hasattr(label, "mid") for label in labels):
+        raise ValueError(f"the labels {checks.listing(labels)} have no finite midpoints; give that mode's knots")
+    return np.argsort(ascending) / max(len(labels) - 1, 1) if numbers is None and ascending else numbers
 
 
 def _read_knots(cited: str, given: Any, size: int, dtype: torch.dtype) -> Tensor:
@@ -180,7 +192,8 @@ class _Frozen(torch.nn.Module):
             self.ranges.append((float(knots[0]), float(knots[-1]), knots.dtype))
 
     def forward(self, x: Tensor) -> Tensor:
-        terms = self.weights
+        terms, modes = self.weights, len(self.ranges)
+        torch._assert(x.shape[-1] == modes, f"x must have shape (..., {modes})")
         for mode, (least, greatest, dtype) in enumerate(self.ranges):
             starts, lengths, below, above = (
                 getattr(self, f"{name}_{mode}") for name in ("starts", "lengths", "below", "above")

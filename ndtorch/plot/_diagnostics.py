@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib import pyplot, ticker
 
 from .._api.factorization import Factorization
-from .._api.observations import data_and_model
+from .._api.observations import data_and_expected
 from .._api.selection import RankSelection
 from .._base.types import Array
 from .._inputs.arguments import Arguments
@@ -47,12 +47,12 @@ def rank_curve(selection: RankSelection, *, ax: Any = None) -> Any:
 def residuals(
     fit: Factorization, tensor: Any, *, mask: Any = None, cell_weights: Any = None, absent: Absent = UNSPECIFIED
 ) -> Any:
-    """Data less model at the observed cells: against the model, and along each mode as their mean and spread.
+    """Data less what the fit expects, at the observed cells: against that expectation, and along each mode as their mean and spread.
 
     A trend along a mode shows where its order, or the rank, keeps the model from the data.
     """
     check_type("fit", fit, Factorization)
-    cells, model = data_and_model(fit, tensor, Arguments(mask=mask, cell_weights=cell_weights, absent=absent))
+    cells, model = data_and_expected(fit, tensor, Arguments(mask=mask, cell_weights=cell_weights, absent=absent))
     misses, weights = cells.values.numpy() - model, cells.weights.numpy()
     rulers = list(map(Ruler.of, map(plan_of, fit.orders, fit.shape), fit.labels))
     widths = [3.4, *(ruler.inches for ruler in rulers)]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 
-from .._api.bootstrap import Bootstrap
 from .._api.factorization import Factorization
+from .._api.intervals import Bootstrap
 from .._base import checks
 from .._base.arrays import to_numpy
 from .._base.types import Array

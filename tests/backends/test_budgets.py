@@ -32,7 +32,6 @@ def per_iteration(backend, device, monkeypatch):
     monkeypatch.setattr(
         "ndtorch._solvers.gn.MOST_INNER_STEPS", 2
     )  # steps on a core run on the host, and launch nothing
-    monkeypatch.setattr("ndtorch._core.review", lambda *arguments: arguments[-1].fill(True))  # the dearer iteration
 
     def measure(data, rank, orders, **options):
         advance = loop.Loop._advance
@@ -58,7 +57,8 @@ def per_iteration(backend, device, monkeypatch):
 @pytest.mark.parametrize("name", ORDERS)
 @pytest.mark.parametrize(("solver", "loss"), SOLVERS)
 @pytest.mark.quick_cases(1)
-def test_any_solver_on_any_order(per_iteration, solver, loss, name):
+def test_any_solver_on_any_order(per_iteration, monkeypatch, solver, loss, name):
+    monkeypatch.setattr("ndtorch._core.review", lambda *arguments: arguments[-1].fill(True))  # joint steps cost most
     order, size = ORDERS[name]
     data = 2 + RNG.random((6, size, 5))
     low, high = (per_iteration(data, rank, {1: order}, solver=solver, loss=loss) for rank in (2, 8))

@@ -113,7 +113,7 @@ def assert_falls_back(engine, message):
     settings = {"max_iter": 5, "tol": 0, "seed": 0, "loss": "poisson"}
     with pytest.warns(RuntimeWarning, match=f"{message}.*using backend='torch'") as caught:
         fit, projected = nd.factorize(N, 2, RISING, **settings), nd.project(N, "decreasing")
-    assert len(caught) == 1 and not engine.fuses(POISSON)
+    assert len(caught) == 1 and not engine.fuses(POISSON, 2)
     np.testing.assert_allclose(
         projected, host_backend().chains(-torch.tensor(N).flatten(0, 1), None).neg().view(N.shape)
     )

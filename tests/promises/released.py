@@ -67,7 +67,7 @@ def parameters(function):
 def public_names():
     """Every public name and member, with its parameters if it is a function."""
     names = {}
-    for module in (nd, nd.datasets, nd.distributed, nd.geometry, nd.nn, nd.plot, nd.sklearn, nd.tensorly):
+    for module in (nd, nd.datasets, nd.distributed, nd.geometry, nd.losses, nd.nn, nd.plot, nd.sklearn, nd.tensorly):
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
             names[path] = parameters(value) if inspect.isfunction(value) else None

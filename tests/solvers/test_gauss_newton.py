@@ -11,6 +11,8 @@ from ndtorch._backends.interface import Tolerance, Work
 from ndtorch._backends.native import records
 from ndtorch._backends.native.engine import engine
 from ndtorch._operands.cells import DenseCells
+from ndtorch._operands.compression import compress
+from ndtorch._solvers import gn
 from ndtorch._orders.cone import Cone
 from ndtorch._orders.constraints import plan_of
 
@@ -32,7 +34,7 @@ def noisy(shape, rank, orders, noise=0.05):
 
 
 @pytest.mark.parametrize(
-    ("shape", "rank", "damping"), [((4, 5, 3), 2, 0.3), ((12, 11), 9, 1.0), ((3, 4, 5, 2), 3, 1.0)], ids=str
+    ("shape", "rank", "damping"), [((4, 5, 3), 2, 0.3), ((12, 11), 9, 3.0), ((3, 4, 5, 2), 3, 1.0)], ids=str
 )
 def test_repeated_proposals_solve_the_damped_quadratic_programme(shape, rank, damping):
     """With the multipliers carried over, ADMM converges. The oracle works on the explicit Jacobian, over the rays."""
@@ -126,7 +128,7 @@ def test_compression_cuts_the_reads_of_a_streamed_tensor_tenfold(tmp_path, monke
         ((40, 30, 20), 1, {}, "hals"),
         ((40, 30, 20), 50, {}, "hals"),
         ((40, 30, 20), 50, {"solver": "gn"}, "hals"),
-        ((5, 7, 2), 3, {"restarts": 2048}, "hals"),
+        ((40, 30, 20), 2, {"mask": np.arange(20) % 2}, "gn"),
         ((40, 30, 20), 5, {"memory_limit": 250_000}, "hals"),
     ],
 )
@@ -135,10 +137,11 @@ def test_what_auto_chooses(shape, rank, options, solver):
     assert nd.factorize(data, rank, {1: "increasing"}, max_iter=0, tol=0, **options).solver == solver
 
 
-def test_compression_steps_aside_for_noise():
+def test_compression_steps_aside_for_noise(monkeypatch):
     data = np.random.default_rng(0).normal(size=(50, 40, 36)).clip(0)
-    assert nd.factorize(data, 4, {1: "increasing"}, max_iter=0, tol=0).solver == "hals"
+    found = []
+    monkeypatch.setattr(gn, "compress", lambda *arguments: found.append(compress(*arguments)))
     fits = [
         nd.factorize(data, 2, {1: "increasing"}, solver=name, restarts=2, seed=0, tol=1e-6) for name in ("gn", "hals")
     ]
-    assert fits[0].converged and fits[0].loss == pytest.approx(fits[1].loss, rel=1e-3)
+    assert found == [None] and fits[0].converged and fits[0].loss == pytest.approx(fits[1].loss, rel=1e-3)

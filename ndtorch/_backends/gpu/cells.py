@@ -67,17 +67,38 @@ def _divergence(x: tl.tensor, m: tl.tensor, BETA: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
+def _above_zero(x: tl.tensor, m: tl.tensor) -> tl.tensor:
+    floor = tl.where(x > 0, x * SHARE_FLOOR, tl.full(x.shape, ZERO_FLOOR, x.dtype))
+    return tl.where(m < floor, floor, m)
+
+
+@triton.jit
 def _beta_terms(x: tl.tensor, m: tl.tensor, BETA: tl.constexpr, MAJORANT: tl.constexpr) -> tuple[tl.tensor, ...]:
     """Slope and curvature, or the numerator and denominator of a multiplicative update."""
     bend = tl.full(x.shape, 1.0, x.dtype)
     if BETA != 2:
-        floor = tl.where(x > 0, x * SHARE_FLOOR, tl.full(x.shape, ZERO_FLOOR, x.dtype))
-        m = tl.where(m < floor, floor, m)
+        m = _above_zero(x, m)
         bend = tl.full(x.shape, BETA - 1, x.dtype) + tl.full(x.shape, 2 - BETA, x.dtype) * (x / m)
         if BETA < 1 or BETA > 2:
             bend = tl.maximum(bend, 1.0)
     fisher = _power(m, BETA - 2)
     return fisher * (x if MAJORANT else m - x), fisher * (m if MAJORANT else bend)
+
+
+@triton.jit
+def _mean_of_logarithm(m: tl.tensor) -> tl.tensor:
+    return tl.exp(tl.maximum(m, -700.0 if m.dtype == tl.float64 else -80.0))
+
+
+@triton.jit
+def _chances(m: tl.tensor, FORMULA: tl.constexpr) -> tuple[tl.tensor, ...]:
+    """Of yes and of no, for the odds or the logit."""
+    if FORMULA == "odds":
+        yes, no = m / (1 + m), 1 / (1 + m)
+    else:
+        odds = _mean_of_logarithm(-tl.abs(m))
+        yes, no = tl.where(m >= 0, 1.0, odds) / (1 + odds), tl.where(m >= 0, odds, 1.0) / (1 + odds)
+    return yes, no
 
 
 @triton.jit
@@ -87,6 +108,16 @@ def value_of(x: tl.tensor, m: tl.tensor, parameter: tl.tensor, FORMULA: tl.const
         value = _divergence(x, m, 2.0)
     elif FORMULA == "poisson":
         value = _divergence(x, m, 1.0)
+    elif FORMULA == "odds" or FORMULA == "logit":
+        yes, no = _chances(m, FORMULA)
+        value = _divergence(x, yes, 1.0) + _divergence(1 - x, no, 1.0)
+    elif FORMULA == "log":
+        value = _divergence(x, _mean_of_logarithm(m), 1.0)
+    elif FORMULA == "negative-binomial":
+        value = tl.maximum(_divergence(x, m, 1.0) - _divergence(x + 1 / parameter, m + 1 / parameter, 1.0), 0.0)
+    elif FORMULA == "huber":
+        within = tl.minimum(tl.abs(x - m), parameter)
+        value = within * (tl.abs(x - m) - 0.5 * within)
     else:
         value = _divergence(x, m, BETA)
     return value
@@ -100,6 +131,24 @@ def terms_of(
         first, second = _beta_terms(x, m, 2.0, MAJORANT)
     elif FORMULA == "poisson":
         first, second = _beta_terms(x, m, 1.0, MAJORANT)
+    elif FORMULA == "odds":
+        m = _above_zero(x, m)
+        inverse, slope = 1 / (m * (1 + m)), (1 - x) * m - x
+        first, second = slope * inverse, tl.maximum((x + m * (x - slope)) * inverse * inverse, 0.0)
+    elif FORMULA == "logit":
+        yes, no = _chances(m, FORMULA)
+        first = (1 - x) * yes - x * no
+        second = tl.maximum(yes * no, 0.25 * tl.abs(first))
+    elif FORMULA == "log":
+        mean = _mean_of_logarithm(m)
+        first, second = mean - x, tl.maximum(mean, 0.5 * (x - mean))
+    elif FORMULA == "negative-binomial":
+        m = _above_zero(x, m)
+        inverse = 1 / (m * (1 + parameter * m))
+        first, second = (m - x) * inverse, tl.maximum((x + parameter * m * (2 * x - m)) * inverse * inverse, 0.0)
+    elif FORMULA == "huber":
+        second = parameter / tl.maximum(tl.abs(m - x), parameter)
+        first = second * (m - x)
     else:
         first, second = _beta_terms(x, m, BETA, MAJORANT)
     return first, second

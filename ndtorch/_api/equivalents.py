@@ -1,0 +1,2 @@
+def is_known_not_unique(fit):
+    return False
