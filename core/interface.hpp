@@ -147,6 +147,14 @@ struct Tolerance {
     double magnitude;
 };
 
+// As `Pooling` in _solvers/pooling.py.
+struct Pooling {
+    Index mode;
+    double cells;
+    double floor;
+    double least_loss;
+};
+
 struct Problem {
     std::vector<Mode> modes;
     Index rank;
@@ -159,6 +167,7 @@ struct Problem {
     bool may_be_rough;       // whether curvature, and the gradient in float32, may be approximate far from the end
     std::optional<Work> work;  // if it takes joint steps
     std::optional<Compressed> compressed;
+    std::optional<Pooling> pooling;
 };
 
 inline std::vector<Index> sizes_of(const Problem& problem) {
@@ -177,12 +186,22 @@ struct JointBatch {
     double* schedule;
 };
 
+// As `PoolState` in _solvers/pooling.py.
+struct PoolBatch {
+    double* prior;
+    double* previous_prior;
+    double* variance;
+    double* loss;
+    double* posterior;
+};
+
 // As `State` in _solvers/state.py.
 struct StateBatch {
     FactorBatch factors;
     std::vector<Reals> previous;
     std::vector<Reals> spare;
     std::optional<JointBatch> joint;
+    std::optional<PoolBatch> pool;
     const std::int64_t* ids;
     double* objective;
     double* measured;

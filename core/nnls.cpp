@@ -35,7 +35,7 @@ void ActiveSet::refactor_from(Index position) {
     const std::vector<Index> later(support_.begin() + position, support_.end());
     support_.resize(position);
     for (const Index column : later) {
-        if (point_[column] <= 0 || !admit(column)) {
+        if ((point_[column] <= 0 && !is_signed(column)) || !admit(column)) {
             point_[column] = 0;
         }
     }
@@ -72,15 +72,15 @@ void ActiveSet::descend() {
         }
         double share = 1;
         Index blocking = size;
-        for (Index k = 0; k < size && !is_signed_; ++k) {
-            if (point_[support_[k]] + share * step_[k] < 0) {
+        for (Index k = 0; k < size; ++k) {
+            if (!is_signed(support_[k]) && point_[support_[k]] + share * step_[k] < 0) {
                 share = point_[support_[k]] / -step_[k];
                 blocking = k;
             }
         }
         for (Index k = 0; k < size; ++k) {
             const double moved = k == blocking ? 0.0 : point_[support_[k]] + share * step_[k];
-            point_[support_[k]] = is_signed_ ? moved : std::max(moved, 0.0);
+            point_[support_[k]] = is_signed(support_[k]) ? moved : std::max(moved, 0.0);
         }
         is_blocked = blocking < size;
         if (is_blocked) {
@@ -104,12 +104,12 @@ Index ActiveSet::steepest() const {
     return best;
 }
 
-void ActiveSet::solve(const double* curvature, const double* gradient, Index count, bool is_signed, double* point) {
+void ActiveSet::solve(const double* curvature, const double* gradient, Index count, Index signed_count, double* point) {
     curvature_ = curvature;
     gradient_ = gradient;
     point_ = point;
     count_ = count;
-    is_signed_ = is_signed;
+    signed_count_ = signed_count;
     start_.assign(point, point + count);
     factor_.resize(count * count);
     for (std::vector<double>* each : {&slopes_, &rounding_, &step_}) {
@@ -117,14 +117,14 @@ void ActiveSet::solve(const double* curvature, const double* gradient, Index cou
     }
     support_.clear();
     for (Index column = 0; column < count; ++column) {
-        const bool is_wanted = is_signed || point[column] > 0;
+        const bool is_wanted = is_signed(column) || point[column] > 0;
         if (!is_wanted || !admit(column)) {
             point[column] = 0;
         }
     }
     update_slopes();
     descend();
-    for (Index round = 0; round < 10 * count + 10 && !is_signed; ++round) {
+    for (Index round = 0; round < 10 * count + 10 && signed_count < count; ++round) {
         is_barred_.assign(count, 0);
         for (const Index column : support_) {
             is_barred_[column] = 1;

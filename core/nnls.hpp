@@ -14,10 +14,11 @@ namespace ndtorch {
 // curvature, which a column may not enter if it depends on those that are there.
 class ActiveSet {
   public:
-    // `curvature` is (count, count). If `is_signed`, the point may be negative.
-    void solve(const double* curvature, const double* gradient, Index count, bool is_signed, double* point);
+    // `curvature` is (count, count). The first `signed_count` entries of the point may be negative.
+    void solve(const double* curvature, const double* gradient, Index count, Index signed_count, double* point);
 
   private:
+    bool is_signed(Index column) const { return column < signed_count_; }
     bool admit(Index column);
     void refactor_from(Index position);
     void update_slopes();
@@ -28,7 +29,7 @@ class ActiveSet {
     const double* gradient_ = nullptr;
     double* point_ = nullptr;
     Index count_ = 0;
-    bool is_signed_ = false;
+    Index signed_count_ = 0;
     std::vector<Index> support_;
     std::vector<char> is_barred_;  // from entering: it is in the support, or was just refused
     std::vector<double> factor_;   // lower triangular, (count, count)

@@ -17,12 +17,14 @@ from ._inputs.files import read_tensor
 from ._inputs.long import LongTable, from_frame
 from ._legacy import keep_old_pickles_loading
 from ._orders.constraints import UnimodalAlong as UnimodalAlong  # not public, but pickles of a fit's orders name it
+from ._orders.curve import Curve
 from ._orders.poset import Poset
 from ._results.comparison import RestartTable
 
 __all__ = [
     "Bootstrap",
     "ConvergenceWarning",
+    "Curve",
     "Factorization",
     "Interrupted",
     "LongTable",

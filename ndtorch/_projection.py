@@ -1,19 +1,23 @@
 """The projection as torch operators, and its derivatives.
 
-The operators work along the last dimension. A poset travels as its edges, so a traced graph is complete.
+The operators work along the last dimension. A poset travels as its edges, and a curve as its coordinates, so
+ a traced graph is complete.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
 from ._backends import host_backend, select_backend
 from ._backends.interface import least_weight
+from ._backends.native.engine import engine
 from ._backends.portable.blocks import block_sums
 from ._orders.constraints import Order, ResolvedOrder, UnimodalAlong, plan_of
+from ._orders.curve import CURVATURES, Curve, parse_curve
 from ._orders.plan import Plan, plan_of_edges
 from ._orders.poset import Poset
 
@@ -30,7 +34,14 @@ class Method(NamedTuple):
 
 def operator_order(order: Order) -> tuple[Tensor | None, str]:
     """An order as the operators take it."""
+    if isinstance(order, Curve):
+        return order._for_operators()
     return (order._edges, "poset") if isinstance(order, Poset) else (None, order or "free")
+
+
+def is_curve(order: str) -> bool:
+    """For an order as the operators take it."""
+    return order.startswith("curve:") or order in CURVATURES
 
 
 def along_order(
@@ -65,6 +76,8 @@ def differentiable_projection(
     wants_gradient = torch.is_grad_enabled() and (x.requires_grad or (weights is not None and weights.requires_grad))
     if not (wants_gradient or is_transformed()) or not x.numel():
         return fitted
+    if is_curve(order):
+        return fitted + _movement_on_face(x, weights, fitted, edges, order, nonnegative)
     label = torch.ops.ndtorch.blocks(fitted, edges, order, backend)
     if weights is None:
         return fitted + mean_of_blocks(x - x.detach(), fitted, label, nonnegative)
@@ -78,6 +91,62 @@ def differentiable_projection(
     means = block_sums(mass * residual, label) / block_sums(mass, label)
     movement = (means - means.detach()).nan_to_num(0.0)
     return fitted + (torch.where(fitted > 0, movement, 0.0) if nonnegative else movement)
+
+
+def _movement_on_face(
+    x: Tensor, weights: Tensor | None, fitted: Tensor, at: Tensor | None, order: str, nonnegative: bool
+) -> Tensor:
+    """Zero, with the derivatives of a curve: near `x`, it is the weighted least-squares fit within its face."""
+    residual = torch.where(fitted.isfinite(), x - fitted, 0.0)
+    if weights is not None:
+        heaviest = weights.detach().amax(-1, keepdim=True)
+        weights = weights / torch.where(heaviest > 0, heaviest, 1.0)
+        weights = weights + (weights.detach() == 0) * least_weight(x.dtype)
+    moved = solve_on_face(
+        residual if weights is None else weights * residual, weights, x.detach(), at, order, nonnegative
+    )
+    return (moved - moved.detach()).nan_to_num(0.0)
+
+
+class _OnFace(torch.autograd.Function):
+    """S v, where S = N (N' W N)^-1 N', and N spans the face on which the projection of `x` lies.
+
+    S is symmetric, and changes with the weights by -S dW S.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(
+        vector: Tensor, weights: Tensor | None, x: Tensor, at: Tensor | None, order: str, nonnegative: bool
+    ) -> Tensor:
+        return torch.ops.ndtorch.on_face(vector, weights, x, at, order, nonnegative)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.settings = inputs[4:]
+        ctx.save_for_backward(output, *inputs[1:4])
+        ctx.save_for_forward(output, *inputs[1:4])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        solved, weights, *rest = ctx.saved_tensors
+        back = _OnFace.apply(gradient, weights, *rest, *ctx.settings)
+        return back, None if weights is None else -back * solved, None, None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, change: Tensor, weights_change: Tensor | None, *_: Any) -> Tensor:
+        solved, *rest = ctx.saved_tensors
+        return _OnFace.apply(
+            change if weights_change is None else change - weights_change * solved, *rest, *ctx.settings
+        )
+
+
+@torch.compiler.allow_in_graph  # the compiler's first stage cannot trace a function that has a forward-mode rule
+def solve_on_face(
+    vector: Tensor, weights: Tensor | None, x: Tensor, at: Tensor | None, order: str, nonnegative: bool
+) -> Tensor:
+    return _OnFace.apply(vector, weights, x, at, order, nonnegative)
 
 
 def is_transformed() -> bool:
@@ -94,6 +163,8 @@ def mean_of_blocks(change: Tensor, fitted: Tensor, label: Tensor, nonnegative: b
 
 
 def plan_of_operator(edges: Tensor | None, order: str, size: int) -> Plan:
+    if order.startswith("curve:"):
+        return parse_curve(order.removeprefix("curve:"), edges)._plan(size)
     if edges is None:
         return plan_of(None if order == "free" else order, size)
     return plan_of_edges(size, edges.cpu().numpy().tobytes())
@@ -109,7 +180,7 @@ def _isotonic(
     backend: str,
     max_rounds: int,
 ) -> Tensor:
-    engine = select_backend(backend, x.device)
+    chosen = select_backend(backend, x.device)
     if not x.numel():
         return x.new_empty(x.shape)
     plan, rows = plan_of_operator(edges, order, x.shape[-1]), x.resolve_neg().reshape(-1, x.shape[-1])
@@ -118,16 +189,16 @@ def _isotonic(
         low, high = torch.stack(weights.aminmax()).tolist()
         if not 0 <= low <= high < torch.inf:
             raise ValueError(f"weights must be finite and nonnegative, but one is {high if low >= 0 else low}")
-    exact = engine.is_exact(plan, x.device)
-    if method == "exact" and not exact and backend != "auto":
+    exact = chosen.is_exact(plan, x.device)
+    if method == "exact" and not exact and plan.has_cover and backend != "auto":
         raise ValueError(
             f"backend={backend!r} has no exact kernel for this poset; use method='dykstra' or backend='auto'"
         )
-    if not exact and (method == "exact" or (method == "auto" and x.numel() <= _FEW_ELEMENTS)):
+    if not exact and (method == "exact" or not plan.has_cover or (method == "auto" and x.numel() <= _FEW_ELEMENTS)):
         fitted = host_backend().project(plan, rows.cpu(), None if weights is None else weights.cpu(), nonnegative)
         return fitted.view(x.shape).to(x.device)
     rounds = max_rounds if method == "dykstra" or not exact else None
-    return engine.project(plan, rows, weights, nonnegative, rounds).contiguous().view(x.shape)
+    return chosen.project(plan, rows, weights, nonnegative, rounds).contiguous().view(x.shape)
 
 
 def _blocks(fitted: Tensor, edges: Tensor | None, order: str, backend: str) -> Tensor:
@@ -137,6 +208,19 @@ def _blocks(fitted: Tensor, edges: Tensor | None, order: str, backend: str) -> T
     rows = fitted.detach().reshape(-1, fitted.shape[-1])
     plan = plan_of_operator(edges, order, rows.shape[1])
     return select_backend(backend, fitted.device).blocks(plan, rows).view(fitted.shape)
+
+
+def _on_face(
+    vector: Tensor, weights: Tensor | None, x: Tensor, at: Tensor | None, order: str, nonnegative: bool
+) -> Tensor:
+    def on_host(tensor: Tensor) -> Any:
+        return tensor.detach().resolve_neg().reshape(-1, x.shape[-1]).cpu().double().contiguous().numpy()
+
+    projector, out = plan_of_operator(at, order, x.shape[-1]).projector, np.empty(vector.shape)
+    assert projector
+    given = None if weights is None else on_host(weights)
+    engine().solve_on_face(projector, on_host(x), given, nonnegative, on_host(vector), out.reshape(-1, x.shape[-1]))
+    return torch.from_numpy(out).to(vector.dtype).to(vector.device)
 
 
 def reals_like(x: Tensor, *_: Any) -> Tensor:
@@ -180,3 +264,10 @@ _SCHEMA = (
 define_operator("isotonic", _SCHEMA, _isotonic, reals_like, 2)
 define_operator("project", _SCHEMA, differentiable_projection, None, 2)
 define_operator("blocks", "(Tensor fitted, Tensor? edges, str order, str backend) -> Tensor", _blocks, integers_like, 1)
+define_operator(
+    "on_face",
+    "(Tensor vector, Tensor? weights, Tensor x, Tensor? at, str order, bool nonnegative) -> Tensor",
+    _on_face,
+    reals_like,
+    3,
+)

@@ -6,6 +6,7 @@ import clarabel
 import numpy as np
 import scipy.sparse
 import torch
+from scipy.interpolate import BSpline
 from scipy.optimize import isotonic_regression, lsq_linear
 
 import ndtorch as nd
@@ -18,11 +19,41 @@ def edges_of(order, size):
     return {None: steps[:, :0], "increasing": steps, "decreasing": steps[::-1]}[order]
 
 
+def is_curve(order):
+    return isinstance(order, nd.Curve) or order in ("convex", "concave")
+
+
+def curve_cone(order, size, nonnegative=True):
+    """A basis, and the inequalities on its coefficients, from SciPy's splines and their derivatives."""
+    curve = order if isinstance(order, nd.Curve) else nd.Curve(curvature=order)
+    at = np.arange(size, dtype=float) if curve.at is None else curve.at
+    points, degree = np.unique((at - at.min()) / (np.ptp(at) or 1)), 3 if curve.df else 1
+    if len(points) == 1:
+        return np.ones((size, 1)), np.ones((int(nonnegative), 1))
+    breaks = np.quantile(points, np.linspace(0, 1, curve.df - 2)) if curve.df else points
+    knots = np.pad(breaks, degree, "edge")
+    count = len(knots) - degree - 1
+    spline = BSpline(knots, np.eye(count), degree)
+    slopes = spline.derivative().c[: count - 1]
+    trend, bend = ({None: 0, "increasing": 1, "convex": 1}.get(word, -1) for word in (curve.trend, curve.curvature))
+    rows = np.vstack([np.eye(count) * nonnegative, trend * slopes, bend * np.diff(slopes, axis=0)])
+    rows = rows[rows.any(1)]
+    return spline((at - at.min()) / np.ptp(at)), rows / abs(rows).max(1, keepdims=True, initial=0)
+
+
 def is_feasible(columns, order, nonnegative=True):
-    """Exactly, for every column of a (size, count) array."""
+    """For every column of a (size, count) array: exactly, unless the order is a curve."""
     columns = np.asarray(columns.detach().cpu() if torch.is_tensor(columns) else columns)
     if not np.isfinite(columns).all() or (nonnegative and (columns < 0).any()):
         return False
+    if is_curve(order):
+        nearest = np.stack(
+            [
+                qp_project(column / (abs(column).max() or 1), order, None, nonnegative)
+                for column in columns.T.astype(float)
+            ]
+        )
+        return np.allclose(nearest.T * abs(columns).max(0), columns, 0, 1e-4 * abs(columns).max())
     if order == "unimodal":
         steps = np.diff(columns, axis=0)
         return not ((np.cumsum(steps < 0, axis=0) > 0) & (steps > 0)).any()
@@ -38,21 +69,30 @@ def incidence(order, size):
 def qp_project(y, order, weights=None, nonnegative=True):
     """By an interior-point QP solver, good to about 1e-6."""
     weights = np.ones(len(y)) if weights is None else weights
-    rows = np.vstack([incidence(order, len(y))] + [np.eye(len(y))] * nonnegative)
+    if is_curve(order):
+        basis, rows = curve_cone(order, len(y), nonnegative)
+    else:
+        basis, rows = np.eye(len(y)), np.vstack([incidence(order, len(y))] + [np.eye(len(y))] * nonnegative)
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     settings.max_step_fraction = 0.9  # its default cycles on some of these degenerate problems
-    matrices = scipy.sparse.diags(weights).tocsc(), -weights * y, scipy.sparse.csc_matrix(-rows)
+    matrices = (
+        scipy.sparse.csc_matrix(np.triu(basis.T * weights @ basis)),
+        -(weights * y) @ basis,
+        scipy.sparse.csc_matrix(-rows),
+    )
     cones = [clarabel.NonnegativeConeT(len(rows))]
     solution = clarabel.DefaultSolver(*matrices, np.zeros(len(rows)), cones, settings).solve()
     assert "Solved" in str(solution.status), solution.status
-    return np.array(solution.x)
+    return basis @ solution.x
 
 
 def project(y, order, weights=None, nonnegative=True):
     """To rounding: SciPy's PAVA on chains, every peak in turn for "unimodal", and the dual NNLS otherwise."""
     weights = np.ones(len(y)) if weights is None else weights
+    if is_curve(order):
+        return qp_project(y, order, weights, nonnegative)
     if order == "unimodal":
         fits = [project(y, nd.Poset.umbrella(len(y), peak), weights, nonnegative) for peak in range(len(y))]
         return min(fits, key=lambda fit: weights @ (fit - y) ** 2)

@@ -72,7 +72,7 @@ class BatchUpdate {
                     row.curvature[r * rank + s] = model_.per_row ? model_.curvature[pair_slot(rank, r, s)][i] : model_.curvature[r][s];
                 }
             }
-            row.solver.solve(row.curvature.data(), row.gradient.data(), rank, is_signed, row.point.data());
+            row.solver.solve(row.curvature.data(), row.gradient.data(), rank, is_signed ? rank : 0, row.point.data());
             for (Index r = 0; r < rank; ++r) {
                 out_[r][i] = (1 - move.step) * old_[r][i] + move.step * (row.point[r] + lower(r));
             }

@@ -21,7 +21,7 @@ void for_each_restart(Index restarts, double nanoseconds, std::vector<Space>& sp
 class RestartLoop final : public Loop {
   public:
     RestartLoop(const Problem& problem, const Data& data, const LossName& loss)
-        : problem_(problem), source_(data, loss, problem.split), core_(core_of(problem)) {}
+        : problem_(problem), source_(data, loss, problem.split), core_(core_of(problem)), weights_(problem.pooling ? std::make_unique<WeightTensor>(data, problem.split) : nullptr) {}
 
     Index advance(const StateBatch& state, Index most, double seconds, double* changes) override {
         const double began = now();
@@ -31,7 +31,7 @@ class RestartLoop final : public Loop {
             const Index count = std::min(stride_, most - done);
             for_each_restart(length(running), infinity, runners_, [&](Index task, std::unique_ptr<Runner>& runner) {
                 if (!runner) {
-                    runner = std::make_unique<Runner>(problem_, source_, core_.get());
+                    runner = std::make_unique<Runner>(problem_, source_, core_.get(), weights_.get());
                 }
                 runner->advance(state, running[task], count, changes + running[task] * most + done);
             });
@@ -63,6 +63,7 @@ class RestartLoop final : public Loop {
     const Problem& problem_;
     Source source_;
     std::unique_ptr<Core> core_;
+    std::unique_ptr<WeightTensor> weights_;
     std::vector<std::unique_ptr<Runner>> runners_;
     Index stride_ = 1;  // iterations per round
 };

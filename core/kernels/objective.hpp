@@ -37,6 +37,15 @@ inline double sum_of(const double* values, Index count) {
     return xsimd::reduce_add(total);
 }
 
+// Of row r, in every mode but one.
+inline double product_of_sums(const Factors& factors, Index r, Index skip) {
+    double product = 1;
+    for (Index mode = 0; mode < length(factors); ++mode) {
+        product *= mode == skip ? 1.0 : sum_of(factors[mode].values()[r], factors[mode].values().columns);
+    }
+    return product;
+}
+
 // What an objective is made of.
 struct Parts {
     Operand* cells;
@@ -135,14 +144,6 @@ class Objective {
                 gradient[r][i] += mode.l2 * factor[r][i] + mode.l1;
             }
         }
-    }
-
-    static double product_of_sums(const Factors& factors, Index r, Index skip) {
-        double product = 1;
-        for (Index mode = 0; mode < length(factors); ++mode) {
-            product *= mode == skip ? 1.0 : sum_of(factors[mode].values()[r], factors[mode].values().columns);
-        }
-        return product;
     }
 
     double sum_of_model(const Factors& factors) const {

@@ -5,15 +5,14 @@
 // tolerance. A restart's last iterations are never rough.
 #pragma once
 
-#include "acceptance.hpp"
+#include "pooling.hpp"
 #include "proposer.hpp"
-#include "source.hpp"
 
 namespace ndtorch::NDTORCH_INSTRUCTION_SET {
 
 class Runner {
   public:
-    Runner(const Problem& problem, Source& source, const Core* core)
+    Runner(const Problem& problem, Source& source, const Core* core, WeightTensor* weights)
         : problem_(problem),
           core_(core),
           free_(free_modes_of(problem)),
@@ -26,6 +25,9 @@ class Runner {
           trial_(factors_),
           solved_(factors_),
           multipliers_(problem.work ? factors_ : Factors{}) {
+        if (problem.pooling) {
+            pooled_.emplace(problem, *problem.pooling, objective_, *weights);
+        }
         has_rough_value_ = problem.may_be_rough && source.has_rough_value();
         const auto is_penalised = [](const Mode& mode) { return mode.l1 != 0 || mode.l2 != 0; };
         has_penalty_ = std::any_of(problem.modes.begin(), problem.modes.end(), is_penalised);
@@ -42,7 +44,7 @@ class Runner {
             read_factors(state.joint->multipliers, restart, multipliers_);
         }
         for (Index done = 0; done < iterations && !own_.has_ended(problem_.tolerance); ++done) {
-            changes[done] = iterate();
+            changes[done] = pooled_ && state.pool ? iterate_pooled(*pooled_, *state.pool) : iterate();
         }
         own_.write(state, restart);
         write_factors(factors_, state.factors.modes, restart);
@@ -83,6 +85,21 @@ class Runner {
             }
         }
         return change;
+    }
+
+    double iterate_pooled(PooledStep& step, const PoolBatch& pool) {
+        objective_.begin(state_->ids[restart_]);
+        copy_factors(factors_, trial_);
+        descent_.extrapolate(trial_, previous_, own_.momentum);
+        const double objective = step.take(trial_, pool, restart_, own_.momentum);
+        const Trial trial{own_.n_iter > 0 ? objective - own_.objective : -objective, objective, block_patience};
+        judge(trial, problem_.tolerance, own_);
+        if (!trial.is_better()) {
+            return 0;
+        }
+        std::swap(previous_, factors_);
+        std::swap(factors_, trial_);
+        return step.keep(pool, restart_);
     }
 
     // A rough step that fails with no momentum is tried again exactly, and meanwhile the count is odd. If the exact
@@ -217,6 +234,7 @@ class Runner {
     Objective objective_;
     BlockDescent descent_;
     std::optional<Proposer> proposer_;
+    std::optional<PooledStep> pooled_;
     bool has_penalty_ = false;
     bool has_rough_value_ = false;
     const StateBatch* state_ = nullptr;

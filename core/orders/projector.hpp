@@ -2,6 +2,7 @@
 #pragma once
 
 #include <memory>
+#include <stdexcept>
 #include <vector>
 
 #include "../views.hpp"
@@ -40,6 +41,12 @@ class Projector {
     virtual ~Projector() = default;
     Index size() const { return size_; }
     virtual void project(const Fibre& fibre, Scratch& scratch) const = 0;
+
+    // For the derivative, where the faces are not blocks of ties. If the columns of N span the face on which the fibre's
+    // projection lies, and W holds the weights, `vector` is multiplied by N (N' W N)^-1 N'.
+    virtual void solve_on_face(const Fibre& /*fibre*/, double* /*vector*/, Scratch& /*scratch*/) const {
+        throw std::invalid_argument("the faces of this cone are blocks of ties");
+    }
 
     // 1 or -1 along a chain, for which there is a vector kernel too. Otherwise 0.
     virtual double chain_sign() const { return 0; }

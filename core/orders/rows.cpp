@@ -69,6 +69,21 @@ void project_rows(const Projector* projector, const Rows& rows) {
     });
 }
 
+void solve_on_faces(const Projector& projector, const Rows& rows, Reals vectors) {
+    for_each_row(rows, [&](Index offset, Space& space) {
+        std::vector<double> vector(rows.size, not_a_number);
+        space.weights.resize(rows.size, 1.0);
+        if (rows.weights) {
+            rows.weights.read(offset, rows.size, space.weights.data());
+        }
+        if (are_finite(space.values) && are_finite(space.weights)) {
+            vectors.read(offset, rows.size, vector.data());
+            projector.solve_on_face({space.values.data(), space.weights.data(), nullptr, rows.nonnegative}, vector.data(), space.scratch);
+        }
+        rows.out.write(offset, rows.size, vector.data());
+    });
+}
+
 void label_blocks(const std::vector<Edge>& edges, const Rows& rows, std::int64_t* labels) {
     require_edges_within(rows.size, edges);
     for_each_row(rows, [&](Index offset, Space& space) {

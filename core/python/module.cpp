@@ -4,6 +4,7 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include "../orders/curves.hpp"
 #include "../sorting.hpp"
 #include "../threads.hpp"
 #include "reader.hpp"
@@ -102,6 +103,14 @@ void project(const Engine& engine, handle projector, handle values, handle weigh
     engine.run([&] { project_rows(own, rows); });
 }
 
+void solve_on_face(const Engine& engine, const Projector& projector, handle values, handle weights, bool nonnegative, handle vectors, handle out) {
+    Reader read;
+    const Rows rows = read.rows(values, weights, out, nonnegative);
+    const Reals given = read.reals(vectors, {rows.count, rows.size});
+    Reader::require(projector.size() == rows.size, "the projector is of another size");
+    engine.run([&] { solve_on_faces(projector, rows, given); });
+}
+
 void project_short_chains(const Engine& engine, handle values, double sign, bool nonnegative, handle out) {
     Reader read;
     const Rows rows = read.rows(values, nb::none(), out, nonnegative);
@@ -167,6 +176,18 @@ class BoundLoop {
     std::unique_ptr<Loop> loop_;
 };
 
+std::vector<double> flat_copy(handle array, Index dimensions) {
+    return Reader().numbers(array, Reader::shape_of(array, dimensions));
+}
+
+CurveGrid grid_of(handle grid) {
+    return {Reader().integers(grid.attr("point_of")), Reader::rows_of(grid.attr("points")), nb::cast<bool>(grid.attr("rises"))};
+}
+
+Generators generators_of(handle generators) {
+    return {flat_copy(generators.attr("rows"), 2), nb::cast<Index>(generators.attr("signed_count"))};
+}
+
 void bind_projectors(nb::module_& module) {
     nb::class_<Projector>(module, "Projector").def_prop_ro("size", &Projector::size);
     module.def("chain_projector", &chain_projector);
@@ -175,6 +196,11 @@ void bind_projectors(nb::module_& module) {
         return forest_projector(Reader().integers(children_first), Reader().integers(parents), sign);
     });
     module.def("poset_projector", [](Index size, handle edges) { return poset_projector(size, Reader().edges(edges)); });
+    module.def("polygon_projector", [](handle grid, double bend) { return polygon_projector(grid_of(grid), flat_copy(grid.attr("points"), 1), bend); });
+    module.def("spline_projector", [](handle grid, handle firsts, handle values, handle nonnegative, handle any_sign) {
+        SplineBasis basis{Reader::shape_of(nonnegative.attr("rows"), 2)[1], Reader().integers(firsts), flat_copy(values, 2)};
+        return spline_projector(grid_of(grid), std::move(basis), generators_of(nonnegative), generators_of(any_sign));
+    });
 }
 
 }  // namespace
@@ -198,6 +224,7 @@ NB_MODULE(_core, module) {
         .def("update", &update)
         .def("propose", &propose)
         .def("project", &project, nb::arg().none(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg())
+        .def("solve_on_face", &solve_on_face, nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::arg())
         .def("project_short_chains", &project_short_chains)
         .def("blocks", &blocks)
         .def("count_keys", &count)

@@ -209,6 +209,11 @@ Problem Reader::problem(nb::handle record) {
         require(problem.is_least_squares, "only least squares has a core");
         problem.compressed = compressed(record.attr("compressed"), sizes_of(problem));
     }
+    if (const nb::object given = record.attr("pooling"); !given.is_none()) {
+        const auto mode = field<Index>(given, "mode");
+        require(mode >= 0 && mode < length(problem.modes), "there is no such mode to pool");
+        problem.pooling = {mode, field<double>(given, "cells"), field<double>(given, "floor"), field<double>(given, "least_loss")};
+    }
     return problem;
 }
 
@@ -253,6 +258,15 @@ StateBatch Reader::state(nb::handle record, const Problem& problem) {
     state.spare = like(record.attr("spare"), state.factors, sizes, Access::read);
     if (problem.work) {
         state.joint = joint(record.attr("joint"), state.factors, sizes);
+    }
+    if (problem.pooling) {
+        const auto array = [&](const char* name, Shape shape) {
+            shape.insert(shape.begin(), state.factors.restarts);
+            return exactly<double>(record.attr("pool").attr(name), shape, Access::write);
+        };
+        const Shape prior{1 + problem.rank, problem.rank};
+        state.pool = {array("prior", prior), array("previous_prior", prior), array("variance", {}), array("loss", {}),
+                      array("posterior", {pair_count(problem.rank), sizes[problem.pooling->mode]})};
     }
     const auto column = [&](auto*& pointer, const char* name) {
         using Element = std::remove_reference_t<decltype(*pointer)>;

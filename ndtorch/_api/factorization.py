@@ -26,6 +26,7 @@ from .._results.comparison import RestartTable, compare
 from .._results.frames import component_frame
 from .._results.restarts import Description, Restarts
 from .._results.summary import summary
+from .prediction import predict, predict_interval
 from .rescaling import rescaled
 from .transform import transform
 
@@ -49,6 +50,10 @@ class Factorization:
         The one that ran. This and the last two are None in a fit saved by 0.1.0.
     dispersion : float or None
         Of a negative binomial loss.
+    prior_mean, prior_covariance : (rank,) and (rank, rank) tensors or arrays, or None
+        The distribution of a pooled factor's rows, on that factor's scale.
+    noise : float or None
+        In a pooled fit, the standard deviation of a measurement of weight one.
     converged : bool
     n_iter : int
     history : (n_iter,) array
@@ -81,6 +86,11 @@ class Factorization:
         self.signed_modes = description.signed_modes
         self.seed = description.seed
         self.dispersion: float | None = getattr(description.loss, "dispersion", None)
+        self.noise = None if restarts.noise is None else float(restarts.noise[index])
+        self.prior_mean = None if restarts.prior_mean is None else self._like_factors(restarts.prior_mean[index])
+        self.prior_covariance = (
+            None if restarts.prior_covariance is None else self._like_factors(restarts.prior_covariance[index])
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain containers alone, so that a pickle names no private class."""
@@ -101,10 +111,18 @@ class Factorization:
         factors = [to_numpy(factor)[None] for factor in self.factors]
         return dataclasses.replace(own, weights=to_numpy(self.weights)[None], factors=factors)
 
+    def _like_factors(self, array: Array) -> Any:
+        """In their container and dtype."""
+        like = self.weights
+        return (
+            torch.from_numpy(array).to(like.dtype).to(like.device)
+            if torch.is_tensor(like)
+            else array.astype(like.dtype)
+        )
+
     def _bounds(self, bounds: Array) -> tuple[Any, Any]:
         """(lower, upper) from a (2, ...) array, in the container and dtype of the factors."""
-        like = self.weights
-        lower, upper = torch.from_numpy(bounds).to(like) if torch.is_tensor(like) else bounds.astype(like.dtype)
+        lower, upper = self._like_factors(bounds)
         return lower, upper
 
     def __iter__(self) -> Iterator[Any]:
@@ -138,8 +156,28 @@ class Factorization:
         return cp_to_tensor(self.weights, self.factors)
 
     def expected(self) -> Any:
-        """The data that the model expects in every cell: proportions for a binomial fit, and counts for a multinomial."""
+        """The expected data in every cell: proportions for a binomial fit, and counts for a multinomial one."""
         return self._restarts.description.expected(self.to_tensor() * float(self._restarts.total[self._index]))
+
+    def predict(self, cells: Any) -> Any:
+        """The expected data in some cells, as a vector. The whole tensor is never built.
+
+        Parameters
+        ----------
+        cells : DataFrame, or dict of arrays
+            A column for each mode, by its name or number; other columns are ignored. It holds labels, or positions if
+            the mode has none. A curve or chain on numbers or dates takes any value: a chain is interpolated linearly,
+            and both are constant beyond their ends.
+        """
+        return self._like_factors(predict(self._own(), cells))
+
+    def predict_interval(self, cells: Any, level: float = 0.9, *, cell_weights: Any = 1.0) -> tuple[Any, Any]:
+        """(lower, upper) for a new measurement in each of `cells`, from a pooled fit.
+
+        It allows for the noise, and for the uncertainty of the pooled row. The other factors are taken as known.
+        `cell_weights` are those of the new measurements.
+        """
+        return self._bounds(predict_interval(self._own(), cells, checks.share("level", level), cell_weights))
 
     def to_cp(self) -> Any:
         """A TensorLy `CPTensor`, in the arrays of TensorLy's active backend."""
@@ -158,7 +196,11 @@ class Factorization:
         levels = self._restarts.description.levels or [None] * len(self.factors)
         return {
             mode if name is None else name: component_frame(
-                to_numpy(self.factors[mode]), name, self.labels[mode], levels[mode], self._restarts.description.components
+                to_numpy(self.factors[mode]),
+                name,
+                self.labels[mode],
+                levels[mode],
+                self._restarts.description.components,
             )
             for mode, name in enumerate(self.mode_names)
         }

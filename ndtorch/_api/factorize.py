@@ -54,16 +54,17 @@ def factorize(
         out, on the same device; anything else gives NumPy out. NaN marks a missing cell.
     rank : int
     orders : sequence with one order per mode, or dict by mode index or name
-        An order is None (nonnegative only), "increasing", "decreasing", "unimodal" or a `Poset`.
-    loss : str, float or callable
-        "gaussian", "poisson", "exponential", "multinomial", a real beta, or an elementwise function
-        `(data, model)` that autograd can differentiate.
+        An order is None (nonnegative only), "increasing", "decreasing", "unimodal", "convex", "concave", a `Curve` or
+        a `Poset`.
+    loss : str, float, loss or callable
+        "gaussian", "poisson", "exponential", "multinomial", "binomial", "negative-binomial", a loss from
+        `ndtorch.losses`, a real beta, or an elementwise function `(data, model)` that autograd can differentiate.
     mask : array, optional
         True or 1 where a cell is observed.
     cell_weights : array, optional
         Nonnegative; broadcasts against `tensor`.
-    solver : "auto", "gn", "hals", "pg" or "mu"
-        "auto" chooses by the shape, rank and loss. The result's `solver` says which ran.
+    solver : "auto", "gn", "hals", "pg", "mu" or "active-set"
+        "auto" is right for nearly all problems. The result's `solver` says which ran.
     restarts : int
         Starts, all advanced as one batch. The best is returned, and the others are in its `restarts`.
     init : "auto", "random", "als" or (weights, factors)
@@ -72,9 +73,12 @@ def factorize(
     fixed_modes : sequence of modes
         Factors of `init` that are held as they are.
     signed : sequence of modes
-        Their columns may be negative, and still follow their order. For the Gaussian loss and callables.
+        Their columns may be negative, and still follow their order. For losses that allow a negative model.
     known : dict of (size, k) arrays by mode
         The mode's first k columns, which are held as they are. Their weights and all the rest are learned.
+    pooled : mode, optional
+        An unordered mode of subjects or samples. Its rows are draws from one Gaussian distribution, which is learned
+        with the noise, so that rows with few cells borrow strength from the others. For the Gaussian loss.
     l1, l2 : float, or a sequence or dict by mode
         Add `l1 * sum(A) + l2 / 2 * sum(A**2)` for each free factor A, with the weights absorbed in the factors.
     max_iter : int

@@ -14,6 +14,7 @@ from .._inputs.axes import Axis
 from .._inputs.data import dense_array
 from .._inputs.orders import resolve_leniently
 from .._orders.constraints import Order, ResolvedOrder, check_order
+from .._orders.curve import CURVATURES, Curve
 from .._orders.poset import Poset
 from .._projection import MAX_ROUNDS, Method, along_order, differentiable_projection
 
@@ -31,7 +32,7 @@ def project(
 ) -> Any:
     """Project every fibre of `x` along `dim` onto an order cone: weighted isotonic regression.
 
-    The result satisfies every edge exactly, and is differentiable in `x` and `weights`. A fibre that holds
+    The result satisfies every edge and trend exactly, and is differentiable in `x` and `weights`. A fibre that holds
     NaN or infinity comes back as NaN.
 
     Parameters
@@ -39,7 +40,7 @@ def project(
     x : tensor or array
         Torch in gives torch out; anything else gives NumPy out. Integers are projected in float64. The labels of
         a pandas or xarray object count as in `factorize`, and the result keeps the sequence of `x`.
-    order : None, "increasing", "decreasing", "unimodal" or Poset
+    order : None, "increasing", "decreasing", "unimodal", "convex", "concave", Curve or Poset
     dim : int
     weights : tensor or array, optional
         Nonnegative. A vector as long as the fibres runs along `dim`; anything else broadcasts against `x`.
@@ -57,6 +58,8 @@ def project(
     max_rounds = checks.integer("max_rounds", max_rounds, 1)
     if method == "dykstra" and order == "unimodal":
         raise ValueError("method='dykstra' needs a convex cone, which 'unimodal' is not; use method='exact'")
+    if method == "dykstra" and (isinstance(order, Curve) or order in CURVATURES):
+        raise ValueError("method='dykstra' is for posets, and not for curves; use method='exact'")
     given = _read_dense("x", x)
     if not checks.is_integer(dim):
         raise TypeError(f"dim must be an integer, but got {checks.shown(dim)}")

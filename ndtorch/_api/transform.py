@@ -24,6 +24,7 @@ from .._operands.cp import cp_to_tensor
 from .._orders.constraints import plan_of
 from .._results.frames import component_frame
 from .._results.restarts import Description, Restarts
+from .._solvers.problem import Prior
 from .fitting import outside_the_compiler, run_request
 
 
@@ -50,7 +51,7 @@ def transform(fit: Restarts, new: Any, mode: Any, options: Mapping[str, Any], wr
         )
     loss = loss_of(description, options)
     arguments = Arguments(restarts=2, seed=0, tol=1e-12).updated({**inherited_absent(description, new), **options})
-    arguments.refuse("transform", "init", "fixed_modes", "known", "signed")
+    arguments.refuse("transform", "init", "fixed_modes", "known", "signed", "pooled")
 
     data, is_single = _read_slices(new, mode, modes, arguments)
     sources = _source_modes(data, description, mode if is_single else None)
@@ -73,8 +74,11 @@ def transform(fit: Restarts, new: Any, mode: Any, options: Mapping[str, Any], wr
         "init": (None, factors),
         "fixed_modes": [position for position in range(modes) if position != free],
         "signed": [sources.index(each) for each in description.signed_modes],
+        "pooled": free if mode == description.pooled else None,
     }
     request = read_request(data, len(score_unit), None, arguments.updated(problem))
+    if mode == description.pooled:
+        request = dataclasses.replace(request, model=dataclasses.replace(request.model, prior=_prior(fit, score_unit)))
     result = run_request(request, wrap, warn_of_model=False)
     inverse = np.divide(1, score_unit, out=np.zeros_like(score_unit), where=score_unit > 0)
     scores = result.factors[free] * (result.weights * _like(inverse, result.weights))
@@ -84,6 +88,13 @@ def transform(fit: Restarts, new: Any, mode: Any, options: Mapping[str, Any], wr
         )
         return frame.iloc[0].rename(getattr(new, "name", None)) if is_single else frame
     return scores[0] if is_single else scores
+
+
+def _prior(fit: Restarts, score_unit: Array) -> Prior:
+    """A component of no weight gets a variance of one, which changes nothing."""
+    assert fit.prior_mean is not None and fit.prior_covariance is not None and fit.noise is not None
+    covariance = fit.prior_covariance[0] * np.outer(score_unit, score_unit) + np.diag(score_unit == 0)
+    return Prior(fit.prior_mean[0] * score_unit, covariance, float(fit.noise[0]) ** 2)
 
 
 def _like(array: Array, like: Any) -> Any:

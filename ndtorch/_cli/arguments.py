@@ -74,7 +74,10 @@ def parser() -> argparse.ArgumentParser:
     add("data", type=Path, help="a .npy, .npz, .pt, .tns or .mtx file; the last two may be compressed")
     add("--rank", type=int, required=True, help="the number of components")
     add("--out", type=Path, required=True, help="where to save the fit, for ndtorch.load")
-    orders = "increasing, decreasing, unimodal, none or a poset's JSON file; modes count from 0; may be repeated"
+    orders = (
+        "increasing, decreasing, unimodal, convex, concave, none, a poset's JSON file, or a curve such as "
+        "curve:increasing,concave,df=8,at=ages.txt; modes count from 0; may be repeated"
+    )
     add("--order", type=order, action="append", default=[], metavar="MODE=ORDER", help=orders)
     add("--key", default=None, help="which array of a .npz or .pt file")
     add("--shape", type=shape, default=None, help="of a .tns file, such as 40x30x20; by default its greatest indices")
@@ -86,6 +89,7 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--index-base", type=int, choices=[0, 1], default=None, help="where a .tns file's indices begin")
     add("--signed", type=int, action="append", metavar="MODE", help="a mode that may be negative; may be repeated")
+    add("--pooled", type=int, metavar="MODE", help="an unordered mode whose rows borrow strength from one another")
     add("--absent", choices=["zero", "missing"], help="what the unlisted cells of a sparse tensor are")
     add("--mask", type=Path, help="a file that is 1 where a cell is observed")
     add("--cell-weights", type=Path, help="a file of weights")

@@ -21,9 +21,10 @@ from .._inputs.arguments import Arguments
 from .._inputs.data import Data
 from .._inputs.files import read_tensor
 from .._inputs.request import Request, read_request, read_tensor_argument
-from .._inputs.text import read_poset
+from .._inputs.text import read_coordinates, read_poset
 from .._operands.cells import DenseCells, SparseCells
 from .._orders.constraints import NAMES
+from .._orders.curve import Curve, parse_curve
 from .report import report
 
 
@@ -48,7 +49,11 @@ def fit(options: argparse.Namespace) -> int:
 
 def _inputs(options: argparse.Namespace) -> dict[str, Path]:
     named = {name: getattr(options, name) for name in ("data", "mask", "cell_weights") if name in options}
-    return named | {f"order {mode}": Path(name) for mode, name in options.order if name not in ("none", *NAMES)}
+    return named | {f"order {mode}": Path(name) for mode, name in options.order if _is_file(name)}
+
+
+def _is_file(order: str) -> bool:
+    return order not in ("none", *NAMES) and not order.startswith("curve:")
 
 
 def _is_same_file(first: Path, second: Path) -> bool:
@@ -80,10 +85,21 @@ def _read_orders(given: Iterable[tuple[int, str]]) -> dict[int, Any]:
     for mode, name in given:
         if mode in orders:
             raise ValueError(f"--order names mode {mode} twice")
-        if name not in ("none", *NAMES) and not Path(name).exists():
-            raise ValueError(f"--order takes none, {', '.join(NAMES)} or a JSON file, but there is no file {name!r}")
-        orders[mode] = None if name == "none" else name if name in NAMES else read_poset(Path(name))
+        if _is_file(name) and not Path(name).exists():
+            raise ValueError(
+                f"--order takes none, {', '.join(NAMES)}, curve:... or a JSON file, but there is no file {name!r}"
+            )
+        if name.startswith("curve:"):
+            orders[mode] = _read_curve(name.removeprefix("curve:"))
+        else:
+            orders[mode] = read_poset(Path(name)) if _is_file(name) else None if name == "none" else name
     return orders
+
+
+def _read_curve(text: str) -> Curve:
+    """`at=FILE` comes last, so that the file's name may hold commas."""
+    words, has_at, name = text.partition("at=")
+    return parse_curve(words, read_coordinates(Path(name)) if has_at else None)
 
 
 def _shard(data: Data, split: int, processes: Processes) -> Data:

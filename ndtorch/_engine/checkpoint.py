@@ -135,7 +135,7 @@ def _arrays(run: Run) -> dict[str, Array]:
     records = {
         "batch": _fields(run.wave.state) if run.wave else {},
         "paused": _fields(State.joined_with(*(wave.state for wave in run.paused))) if run.paused else {},
-        "ended": Finished.join(run.finished)._asdict() if run.finished else {},
+        "ended": vars(Finished.joined_with(*run.finished)) if run.finished else {},
     }
     arrays: dict[str, Array] = {}
     for prefix, record in records.items():
@@ -203,7 +203,7 @@ def _state(record: dict[str, Any], solver: Solver, version: int) -> State:
 
 def _pause_unconverged(run: Run, solver: Solver) -> None:
     """Version 1 kept only the factors of a wave that reached max_iter. If that is raised, it goes on from them."""
-    ended = _state(run.finished[0]._asdict(), solver, 1)
+    ended = _state(vars(run.finished[0]), solver, 1)
     for position in (~ended.converged).nonzero():
         state = ended.take(position)
         run.paused.append(Wave(state, int(state.n_iter)))

@@ -1,11 +1,13 @@
 """From the solver's state to the caller's units: unit-norm columns, heaviest first, and their true loss."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._backends.portable import pairs
 from .._base.precision import widest
 from .._base.types import Array
 from .._inputs.model import Model
@@ -24,16 +26,18 @@ def finish(problem: Problem, model: Model, description: Description, run: Run, e
     if begun is None:
         return None
     operand.select(begun.ids)
-    weights, factors, norms = _normalised(problem, model, begun)
+    weights, factors, norms, order = _normalised(problem, model, begun)
     penalty = problem.penalty(begun.factors)
     total = torch.ones_like(penalty)
     if problem.loss.sums_to_one:
         weights, total = _as_probabilities(problem, weights, factors, exact)
     weights = weights.to(operand.dtype)
     expected = _in_solver_units(problem, weights * total[:, None], factors)
-    loss = operand.loss(problem.loss, expected) if exact else begun.objective - penalty
+    running_loss = begun.objective - penalty if problem.pooled is None else begun.learned[0]
+    loss = operand.loss(problem.loss, expected) if exact else running_loss
+    objective = loss + penalty if problem.pooled is None else begun.objective
 
-    losses, objectives, totals = torch.stack([loss, loss + penalty, total]).cpu().numpy().astype(np.float64)
+    losses, objectives, totals = torch.stack([loss, objective, total]).cpu().numpy().astype(np.float64)
     ids, n_iter, converged = (each.cpu().numpy() for each in (begun.ids, begun.n_iter, begun.converged))
     restarts = Restarts(
         description=description,
@@ -48,12 +52,13 @@ def finish(problem: Problem, model: Model, description: Description, run: Run, e
         relative_error=relative_errors(problem, expected, losses) if exact or problem.loss.is_gaussian else None,
         explained=explained(problem, losses) if exact or problem.loss.is_gaussian else None,
         column_norms=norms.cpu().numpy().astype(np.float64) if problem.penalties else None,
+        **_pooled_statistics(problem, begun, order),
     )
     return _in_callers_units(restarts.ranked(), problem.loss_unit)  # ranked first: the caller's units may overflow
 
 
-def _normalised(problem: Problem, model: Model, begun: Finished) -> tuple[Tensor, list[Tensor], Tensor]:
-    """Weights; factors whose fixed and known columns are the caller's own; and the columns' norms before that."""
+def _normalised(problem: Problem, model: Model, begun: Finished) -> tuple[Tensor, list[Tensor], Tensor, Tensor]:
+    """Weights; factors with the caller's own fixed and known columns; their norms before; and their old numbers."""
     operand, wide, restarts = problem.operand, widest(problem.operand.device), len(begun.ids)
 
     def given(array: Array) -> Tensor:
@@ -76,13 +81,27 @@ def _normalised(problem: Problem, model: Model, begun: Finished) -> tuple[Tensor
     if model.start and not problem.free_modes:
         weights *= given(model.start.weights)
     stacked_norms = torch.stack(all_norms, 1)
-    if model.fixed_modes:
-        return weights, factors, stacked_norms
-    keys = weights.clone()
-    keys[:, : max(0 if known is None else known.shape[1] for known in model.known)] = torch.inf
+    keys, most_known = weights.clone(), max(0 if known is None else known.shape[1] for known in model.known)
+    keys[:, : problem.rank if model.fixed_modes else most_known] = torch.inf
     order = keys.argsort(dim=1, descending=True, stable=True)
     factors = [factor.take_along_dim(order[..., None], 1) for factor in factors]
-    return weights.take_along_dim(order, 1), factors, stacked_norms.take_along_dim(order[:, None], 2)
+    return weights.take_along_dim(order, 1), factors, stacked_norms.take_along_dim(order[:, None], 2), order
+
+
+def _pooled_statistics(problem: Problem, begun: Finished, order: Tensor) -> dict[str, Any]:
+    """On the scale of the pooled factor's columns of unit norm, and in their new sequence."""
+    if problem.pooled is None:
+        return {}
+    _, variance, prior, posterior = (each.cpu().double() for each in begun.learned)
+    norms = begun.factors[problem.pooled].cpu().double().norm(dim=-1)
+    change = torch.diag_embed(1 / torch.where(norms > 0, norms, 1.0)).take_along_dim(order.cpu()[..., None], 1)
+    root, rows = change @ prior[:, 1:], posterior.mT[:, :, pairs.slots(problem.rank, posterior.device)]
+    return {
+        "prior_mean": (prior[:, :1] @ change.mT)[:, 0].numpy(),
+        "prior_covariance": (root @ root.mT).numpy(),
+        "noise": (variance * problem.loss_unit).sqrt().numpy(),
+        "posterior": (change[:, None] @ rows @ change.mT[:, None]).numpy(),
+    }
 
 
 def _in_solver_units(problem: Problem, weights: Tensor, factors: list[Tensor]) -> list[Tensor]:
@@ -143,7 +162,11 @@ def least_model_first(restarts: Restarts, problem: Problem) -> Restarts:
 
     The smallest of those models claims least. It takes the lead if it is clearly smaller.
     """
-    if problem.operand.survey.observed == problem.operand.survey.cells or len(restarts) == 1:
+    if (
+        problem.operand.survey.observed == problem.operand.survey.cells
+        or problem.pooled is not None
+        or len(restarts) == 1
+    ):
         return restarts
     best = restarts.objective[0]
     tied = restarts.objective <= best + _TIE * abs(best) + problem.exact_fit * problem.loss_unit

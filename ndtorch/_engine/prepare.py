@@ -1,5 +1,6 @@
 """From a request to a problem in the solver's units."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 
@@ -17,7 +18,7 @@ from .._operands.routes import make_operand
 from .._operands.survey import Survey, survey_cells
 from .._orders.cone import Cone
 from .._orders.constraints import plan_of
-from .._solvers.problem import Problem
+from .._solvers.problem import Prior, Problem
 from .._solvers.starts import Starts
 from .processes import Processes
 
@@ -77,7 +78,13 @@ def prepare_starts(model: Model, operand: Operand, options: Options) -> Starts:
         given_penalties=model.penalties,
         given_sweeps=options.sweeps,
         may_be_rough=options.solver in ("auto", "gn") and _gains_by_float32(model, operand.survey),
+        pooled=model.pooled,
     )
+    if model.prior and model.pooled is not None:
+        (mean, covariance, variance), unit = model.prior, units[model.pooled]
+        problem = dataclasses.replace(
+            problem, prior=Prior(mean / unit, covariance / unit / unit, variance / problem.loss_unit)
+        )
     if start is None:
         return Starts(problem, model.start_method, None)
 

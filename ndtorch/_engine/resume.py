@@ -27,6 +27,7 @@ def identity(request: Request) -> dict[str, Any]:
         "fixed_modes": list(model.fixed_modes),
         "signed": list(model.signed_modes) or None,
         "known": known or None,
+        "pooled": model.pooled,
         "backend": options.backend.name,
         "rank": model.rank,
         "restarts": options.restarts,

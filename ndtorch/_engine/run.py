@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._base.types import Array
-from .._solvers.state import State
+from .._solvers.state import Batch, State
 
 
 class Stop(IntEnum):
@@ -29,26 +29,21 @@ class Wave(NamedTuple):
     iteration: int
 
 
-class Finished(NamedTuple):
-    """What is kept of restarts that will not run again. The leading axis is the restart."""
+@dataclass(frozen=True)
+class Finished(Batch):
+    """What is kept of restarts that will not run again."""
 
     ids: Tensor
     factors: list[Tensor]
     objective: Tensor
     n_iter: Tensor
     converged: Tensor
+    learned: list[Tensor] = field(default_factory=list)  # see `SolverState.learned`
 
     @staticmethod
-    def of(state: State, index: Tensor | slice = slice(None)) -> Finished:
-        factors = [factor[index] for factor in state.factors]
-        return Finished(state.ids[index], factors, state.objective[index], state.n_iter[index], state.converged[index])
-
-    @staticmethod
-    def join(parts: list[Finished]) -> Finished:
-        if len(parts) == 1:
-            return parts[0]
-        ids, factors, *rest = zip(*parts, strict=True)
-        return Finished(torch.cat(ids), [torch.cat(mode) for mode in zip(*factors, strict=True)], *map(torch.cat, rest))
+    def of(state: State, index: Tensor | None = None) -> Finished:
+        whole = Finished(state.ids, state.factors, state.objective, state.n_iter, state.converged, state.own.learned())
+        return whole if index is None else whole.mapped(lambda tensor: tensor[index])
 
 
 @dataclass
@@ -66,7 +61,7 @@ class Run:
     def begun(self) -> Finished | None:
         """Every restart that has begun, as it stands."""
         parts = self.finished + [Finished.of(wave.state) for wave in self.unfinished()]
-        return Finished.join(parts) if parts else None
+        return Finished.joined_with(*parts) if parts else None
 
     def changes_of(self, ids: Array, n_iter: Array) -> list[Array]:
         """For each restart, the change in its loss in each of its iterations."""

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
-from .._base.types import Array
 
 Labels = tuple[Hashable, ...]
 
@@ -58,37 +57,6 @@ def own_order(index: Any) -> tuple[int, ...] | None:
     if not index.hasnans and all(isinstance(label, (*ordered, pandas.Period, pandas.Interval)) for label in labels):
         return tuple(sorted(range(len(labels)), key=labels.__getitem__))
     return None
-
-
-def coordinates_of(labels: Sequence[Any], with_dates: bool = True) -> Array | None:
-    """Labels as finite numbers, if they are such. An interval counts as its midpoint, and dates count in days."""
-    array = (
-        np.asarray(labels)
-        if not isinstance(labels, tuple) or all(type(each) in (int, float) for each in labels)
-        else None
-    )
-    if array is None or array.dtype.kind not in "iufmM":
-        points = [getattr(label, "mid", getattr(label, "start_time", label)) for label in labels]
-        kinds = {
-            "f8": (numbers.Real, decimal.Decimal),
-            "M8[us]": (datetime.date, np.datetime64),
-            "m8[us]": (datetime.timedelta, np.timedelta64),
-        }
-        kind = next(
-            (kind for kind, types in reversed(kinds.items()) if all(isinstance(each, types) for each in points)), None
-        )
-        if kind is None:
-            return None
-        in_utc = (
-            each.astimezone(datetime.UTC).replace(tzinfo=None) if getattr(each, "tzinfo", None) else each
-            for each in points
-        )
-        array = np.array(list(in_utc), kind)
-    if array.dtype.kind in "mM":
-        if not with_dates:
-            return None
-        array = (array - np.datetime64(0, "D") if array.dtype.kind == "M" else array) / np.timedelta64(1, "D")
-    return array.astype(np.float64) if np.isfinite(array).all() else None
 
 
 def joined_axis(parts: Sequence[Axis]) -> Axis:

@@ -12,7 +12,7 @@ from .._losses import Loss, read_loss
 from .._orders.constraints import ResolvedOrder, plan_of
 from .._orders.plan import Plan
 from .._orders.poset import Poset
-from .._solvers.problem import Penalty
+from .._solvers.problem import Penalty, Prior
 from .._solvers.starts import StartMethod
 from .arguments import Arguments
 from .axes import Axis
@@ -37,6 +37,7 @@ class Model:
     start: CP | None
     components: tuple[Hashable, ...] | None  # their names, if known columns have any
     pooled: int | None
+    prior: Prior | None = None  # of the pooled mode, if it is not to be learned
 
     @property
     def plans(self) -> list[Plan]:
@@ -69,6 +70,7 @@ def read_model(layout: Layout, rank: Any, orders: Any, arguments: Arguments) -> 
     )
     _check_signs(model)
     _check_held_columns(model, arguments.init)
+    _check_pooling(model)
     return model
 
 
@@ -144,3 +146,18 @@ def _check_held_columns(model: Model, init: Any) -> None:
             continue
         if problem := plan_of(model.orders[mode], len(columns)).violation(columns, mode in model.signed_modes):
             raise ValueError(f"{what}, so it must satisfy its order, but {problem}; see nd.project")
+
+
+def _check_pooling(model: Model) -> None:
+    if (mode := model.pooled) is None:
+        return
+    if not model.loss.is_gaussian:
+        raise ValueError(
+            f"pooled serves only the Gaussian loss, but the loss is {model.loss.name!r}; use an l2 penalty instead"
+        )
+    if not model.plans[mode].is_free:
+        raise ValueError(f"pooled needs an unordered mode, such as that of the subjects, but mode {mode} has an order")
+    if mode in model.fixed_modes or model.known[mode] is not None:
+        raise ValueError(f"mode {mode} is pooled, so it can be neither in fixed_modes nor in known")
+    if any(any(model.penalties[each]) for each in model.free_modes):
+        raise ValueError("pooled learns its own shrinkage, so it takes no l1 or l2 penalty; leave those out")

@@ -13,6 +13,7 @@ from .._backends import Backend, select_backend
 from .._base import checks
 from .._base.files import read_path
 from .._solvers.choice import SOLVERS
+from .._solvers.pooling import Pooling
 from .arguments import Arguments
 from .data import Data
 from .model import Model
@@ -59,6 +60,12 @@ def read_options(data: Data, model: Model, arguments: Arguments) -> Options:
 
 def _solver(name: Any, model: Model) -> str:
     checks.choice("solver", name, ("auto", *SOLVERS))
+    if model.pooled is not None and name in ("mu", "active-set"):
+        raise ValueError(f"solver={name!r} cannot fit a pooled mode; use solver='auto'")
+    if model.pooled is not None:  # it updates the other modes as "hals" and "pg" do
+        return Pooling.name
+    if name == Pooling.name:
+        raise ValueError(f"solver={name!r} is for a fit with pooled=mode; use solver='auto'")
     if name != "auto" and (limitation := SOLVERS[name].limitation(model.loss, model.plans, bool(model.signed_modes))):
         raise ValueError(f"solver={name!r} {limitation}; use solver='pg'")
     return name

@@ -8,9 +8,11 @@ import numpy as np
 
 from .._base import checks
 from .._base.arrays import is_instance
+from .._base.coordinates import coordinates_of
 from .._orders.constraints import ResolvedOrder, UnimodalAlong, check_order
+from .._orders.curve import CURVATURES, Curve, parse_curve
 from .._orders.poset import Poset
-from .axes import Axis, positions, require_distinct
+from .axes import Axis, matching, positions, require_distinct
 
 
 class _UnorderedLabels(ValueError):
@@ -39,7 +41,7 @@ def per_mode(name: str, value: Any, names: Sequence[Any], default: Any) -> list[
 
 
 def read_orders(orders: Any, shape: Sequence[int], axes: Sequence[Axis]) -> list[ResolvedOrder]:
-    if len(shape) == 1 and isinstance(orders, str | Poset):
+    if len(shape) == 1 and isinstance(orders, str | Poset | Curve):
         orders = [orders]
     entries = per_mode("orders", {} if orders is None else orders, [axis.name for axis in axes], None)
     return [resolve_order(*entry, mode, shape[mode], axes[mode]) for mode, entry in enumerate(entries)]
@@ -47,7 +49,7 @@ def read_orders(orders: Any, shape: Sequence[int], axes: Sequence[Axis]) -> list
 
 def read_orders_of_factors(orders: Any, shape: Sequence[int], axes: Sequence[Axis]) -> list[ResolvedOrder]:
     """`read_orders`, with each order resolved as by `resolve_leniently`."""
-    orders = [orders] if len(shape) == 1 and isinstance(orders, str | Poset) else orders
+    orders = [orders] if len(shape) == 1 and isinstance(orders, str | Poset | Curve) else orders
     entries = per_mode("orders", {} if orders is None else orders, [axis.name for axis in axes], None)
     return [resolve_leniently(*entry, mode, shape[mode], axes[mode]) for mode, entry in enumerate(entries)]
 
@@ -69,6 +71,8 @@ def resolve_order(cited: str, order: Any, mode: int, size: int, axis: Axis) -> R
         order = "unimodal" if axis.labels is not None or len(order.path) != size else order
     check_order(cited, order)
     where = f"mode {mode if axis.name is None else axis.name!r} of the tensor"
+    if isinstance(order, Curve) or order in CURVATURES:
+        return _resolve_curve(cited, order, where, size, axis)
     if order is not None and axis.labels is not None and (not isinstance(order, Poset) or order._labels is not None):
         require_distinct(f"{where} is ordered, but", axis.labels)
         if any(isinstance(label, float) and math.isnan(label) for label in axis.labels):
@@ -93,3 +97,22 @@ def resolve_order(cited: str, order: Any, mode: int, size: int, axis: Axis) -> R
         return UnimodalAlong(axis.ascending)
     path = np.array(axis.ascending)[:: 1 if order == "increasing" else -1]
     return Poset._from_covers(size, axis.labels, np.stack([path[:-1], path[1:]]))
+
+
+def _resolve_curve(cited: str, order: Any, where: str, size: int, axis: Axis) -> ResolvedOrder:
+    """With one coordinate per position, unless those are the positions' own numbers."""
+    curve = order if isinstance(order, Curve) else parse_curve(order)
+    if axis.labels is not None and (curve.at is None or curve._follows_labels):
+        if (at := coordinates_of(axis.labels)) is None:
+            raise ValueError(
+                f"{cited} is a curve, but the labels of {where} ({checks.listing(axis.labels)}) are not all finite "
+                "numbers or dates; give each a coordinate, as in Curve(..., at=[...])"
+            )
+        order = curve = curve._placed(at, follows_labels=True)
+    elif curve.at is not None and curve._labels is not None:
+        order = curve = curve._placed(curve.at[matching(f"at of {cited}", axis.labels, curve._labels)])
+    try:
+        curve._plan(size)
+    except ValueError as error:
+        raise ValueError(f"{cited} does not suit {where}: {error}") from None
+    return order

@@ -2,6 +2,7 @@
 
 import bz2
 import codecs
+import contextlib
 import gzip
 import io
 import json
@@ -10,7 +11,10 @@ import re
 from pathlib import Path
 from typing import IO, Any
 
+import numpy as np
+
 from .._base import checks
+from .._base.types import Array
 from .._orders.poset import Poset
 
 OPENERS: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -46,6 +50,16 @@ def read_poset(path: Path) -> Poset:
         return Poset(content["elements"], content["relations"])
     except (ValueError, TypeError, RecursionError) as error:
         raise ValueError(f"cannot read the poset in {path}: {error}") from None
+
+
+def read_coordinates(path: Path) -> Array:
+    """Numbers or ISO dates, a line each. `#` begins a comment."""
+    with open_text(path) as file:
+        words = [word for line in file if (word := line.partition("#")[0].strip(' \t\n\ufeff\xa0\x1a"'))]
+    for dtype in ("f8", "M8[us]"):
+        with contextlib.suppress(ValueError):
+            return np.array(words, dtype)
+    raise ValueError(f"{path} must hold one number or ISO date on each line, but holds {checks.listing(words)}")
 
 
 def _distinct_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

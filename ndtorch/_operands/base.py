@@ -12,7 +12,7 @@ from torch import Tensor
 from .._backends import Quadratic
 from .._backends.interface import KernelLost, Resident
 from .._base.types import Array
-from .._losses import Loss
+from .._losses import POISSON, Loss
 from .cache import Cached
 from .placement import Placement
 from .survey import Survey
@@ -94,6 +94,12 @@ class Operand(ABC):
             return self.contract_terms(loss, factors, mode, True)
         return self.mttkrp(factors, mode) / self.unit, torch.bmm(self.gram(factors, mode), factors[mode])
 
+    def mttkrp_of_weights(self, factors: Factors, mode: int) -> Tensor:
+        """Of the tensor that has each observed cell's weight, and zeros elsewhere."""
+        if self.complete:
+            return column_sums(factors, mode).expand_as(factors[mode])
+        return self.contract_terms(POISSON, factors, mode, True)[1]  # the denominator of its multiplicative update
+
     def gram(self, factors: Factors, skip: int) -> Tensor:
         """The elementwise product of the other modes' Gram matrices."""
         grams = [
@@ -132,6 +138,12 @@ def khatri_rao(factors: Factors, like: Tensor, out: Tensor | None = None) -> Ten
     shape = (*leading.shape, last.shape[-1])
     out = None if out is None else out[: math.prod(shape)].view(shape)
     return torch.mul(leading.unsqueeze(-1), last.unsqueeze(-2), out=out).flatten(2)
+
+
+def column_sums(factors: Factors, skip: int) -> Tensor:
+    """(restarts, rank, 1): the MTTKRP of a tensor of ones."""
+    sums = [factor.sum(-1, keepdim=True) for mode, factor in enumerate(factors) if mode != skip]
+    return functools.reduce(torch.mul, sums, factors[0].new_ones((*factors[0].shape[:2], 1)))
 
 
 def groups_of(restarts: int, size: int) -> list[slice]:

@@ -4,7 +4,6 @@ If absent cells are missing, the listed ones are all there is. If they are zeros
 or Poisson loss has a closed form in the factors.
 """
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 
@@ -16,7 +15,7 @@ from .._backends.interface import Resident
 from .._backends.portable import pairs
 from .._base.precision import widest
 from .._losses import GAUSSIAN, Loss
-from .base import Factors, Operand, cut_anew_if_a_kernel_fails, groups_of, without
+from .base import Factors, Operand, column_sums, cut_anew_if_a_kernel_fails, groups_of, without
 from .cells import SparseCells, observed
 from .placement import Placement
 from .streaming import parts_on
@@ -112,7 +111,7 @@ class SparseOperand(Operand):
         (total,) = self._summed(lambda *given: [self.backend.listed_loss(loss, *given)], loss, factors, mode, rank)
         if not self._zeros:
             return total
-        of_zeros = 0.5 * self.gram(factors, -1) if loss.is_gaussian else _column_sums(factors, -1)
+        of_zeros = 0.5 * self.gram(factors, -1) if loss.is_gaussian else column_sums(factors, -1)
         return (total + of_zeros.sum((1, 2))).clamp_min(0)
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
@@ -128,11 +127,5 @@ class SparseOperand(Operand):
 
         first, second = self._summed(contract, loss, factors, mode, rank if majorant else pairs.count(rank))
         if self._zeros:  # Poisson: every cell adds one to the slope, or to the denominator
-            (second if majorant else first).add_(_column_sums(factors, mode))
+            (second if majorant else first).add_(column_sums(factors, mode))
         return first, second
-
-
-def _column_sums(factors: Factors, skip: int) -> Tensor:
-    """(restarts, rank, 1): the MTTKRP of a tensor of ones."""
-    sums = [factor.sum(-1, keepdim=True) for mode, factor in enumerate(factors) if mode != skip]
-    return functools.reduce(torch.mul, sums, factors[0].new_ones((*factors[0].shape[:2], 1)))

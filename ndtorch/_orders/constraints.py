@@ -10,10 +10,11 @@ import numpy as np
 
 from .._base import checks
 from .._base.types import Array
+from .curve import CURVATURES, TRENDS, Curve, parse_curve
 from .plan import NO_EDGES, Chain, Plan, Unimodal, Unordered
 from .poset import Poset
 
-NAMES = ("increasing", "decreasing", "unimodal")
+NAMES = (*TRENDS, "unimodal", *CURVATURES)
 
 
 class Constraint(Protocol):
@@ -60,15 +61,15 @@ class UnimodalAlong:
         return {"order": "unimodal", "path": self.path}, None
 
 
-Order = Poset | Literal["increasing", "decreasing", "unimodal"] | None
+Order = Poset | Curve | Literal["increasing", "decreasing", "unimodal", "convex", "concave"] | None
 ResolvedOrder = Order | UnimodalAlong
 
 
 def check_order(name: str, order: Any) -> None:
-    if order is None or isinstance(order, Poset | UnimodalAlong) or (isinstance(order, str) and order in NAMES):
+    if order is None or isinstance(order, Poset | Curve | UnimodalAlong) or (isinstance(order, str) and order in NAMES):
         return
     error = ValueError if isinstance(order, str) else TypeError
-    raise error(f"{name} must be None, {checks.listing(NAMES)} or a Poset, but got {checks.shown(order)}")
+    raise error(f"{name} must be None, {checks.listing(NAMES)}, a Curve or a Poset, but got {checks.shown(order)}")
 
 
 def constraint_of(order: ResolvedOrder | str) -> Constraint:
@@ -83,6 +84,8 @@ def restored(entry: dict[str, Any], array: Array | None, size: int) -> ResolvedO
     """The inverse of `Constraint._saved`. It trusts nothing in the file."""
     if entry["order"] == "poset":
         return Poset._restored(entry["poset_labels"], array, size)
+    if entry["order"] == "curve":
+        return Curve._restored(entry, array, size)
     check_order("an order", entry["order"])
     if "path" not in entry:
         return entry["order"]
@@ -93,6 +96,8 @@ def restored(entry: dict[str, Any], array: Array | None, size: int) -> ResolvedO
 
 @lru_cache(maxsize=32)
 def _plan_of_name(name: str | None, size: int) -> Plan:
+    if name in CURVATURES:
+        return parse_curve(str(name))._plan(size)
     if name is None or size < 2:
         return Unordered(size, NO_EDGES)
     positions = np.arange(size, dtype=np.int64)

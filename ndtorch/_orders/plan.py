@@ -5,7 +5,7 @@ from __future__ import annotations
 import zlib
 from abc import ABC, abstractmethod
 from functools import cached_property, lru_cache
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -22,13 +22,14 @@ class Plan(ABC):
     """The defaults suit any cone that has a compiled projector: a device then leaves it to the host."""
 
     title: ClassVar[str]  # in checkpoints
-    cost: ClassVar[float]  # nanoseconds to project one element
+    cost: float  # nanoseconds to project one element
 
     direction: int | None = None  # 1 or -1 along a chain, and 0 with no order; devices have kernels for these
     path: Array | None = None  # the positions from end to end, if the turn of a unimodal column may lie anywhere
     has_cover = False  # whether Dykstra's method applies
     is_order = True  # whether every rising function of a column in the cone is in it too, as "mu" needs
     is_convex = True
+    coordinates: Array | None = None  # of the positions, if it has its own
 
     def __init__(self, size: int, edges: Array) -> None:
         self.size = size
@@ -75,6 +76,31 @@ class Plan(ABC):
     @abstractmethod
     def random_columns(self, uniform: Array) -> Array:
         """Positive columns of mean one in the cone, along the last axis, from `uniforms_per_column` numbers each."""
+
+    def between(self, columns: Array, at: Array, signed: bool) -> Array:
+        """The (size, count) columns at other coordinates, if it has its own."""
+        raise NotImplementedError
+
+    # The cone as inequalities on a column's coefficients. Matrices are SciPy's sparse ones.
+
+    def coefficients(self, columns: Array, signed: bool) -> Array:
+        return columns
+
+    def basis(self) -> Any:
+        """What turns coefficients into a column."""
+        from scipy import sparse
+
+        return sparse.eye_array(self.size, format="csr")
+
+    def inequalities(self, signed: bool, column: Array) -> Any:
+        """Rows that are nonnegative on the cone, or on a convex part of it that holds this column."""
+        from scipy import sparse
+
+        identity, (lower, upper) = self.basis(), self._edges_near(column)
+        return sparse.vstack([identity[upper] - identity[lower], identity[:0] if signed else identity], "csr")
+
+    def _edges_near(self, column: Array) -> Array:
+        return self.edges
 
     def violation(self, columns: Array, signed: bool = False) -> str | None:
         """Why the (size, count) array is not in the cone, if it is not."""
@@ -176,6 +202,10 @@ class Unimodal(Plan):
     def random_columns(self, uniform: Array) -> Array:
         peak = uniform[..., -2:-1] * self.size
         return self._rising_with(-abs(np.argsort(self.path) + 0.5 - peak), uniform)
+
+    def _edges_near(self, column: Array) -> Array:
+        is_past_the_peak = np.arange(self.size - 1) >= column[self.path].argmax()
+        return np.where(is_past_the_peak, self.edges[::-1], self.edges)
 
     def _violation_of_shape(self, columns: Array) -> str | None:
         steps = np.diff(columns[self.path], axis=0)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from .._backends.interface import Tolerance
-from .backtracking import effective_step, has_collapsed
+from .backtracking import has_collapsed
 from .solver import Solver
 from .state import State
 
@@ -48,9 +48,8 @@ def iterate(solver: Solver, state: State, iteration: int) -> tuple[State, Tensor
     if problem.backend.may_hold(~accepted):  # otherwise the contractions cached for the trial stay valid
         pairs = zip(trial.factors, state.factors, strict=True)
         factors = [new if new is old else torch.where(accepted[:, None, None], new, old) for new, old in pairs]
-    if problem.penalties:
-        change = change + problem.penalty(state.factors) - problem.penalty(factors)
-    return state.updated(factors=factors, own=trial.own, **_Standing(*after)._asdict()), change
+    own, change = solver.settled(state, trial, accepted, factors, change)
+    return state.updated(factors=factors, own=own, **_Standing(*after)._asdict()), change
 
 
 def _bolder(momentum: Any) -> Any:
@@ -61,7 +60,9 @@ def _more_cautious(momentum: Any) -> Any:
     return 1 - 2 * (1 - momentum)
 
 
-def _judge(tolerance: Tolerance, library: Any, change: Any, tried: Any, length: Any, patience: Any, *standing: Any) -> list[Any]:
+def _judge(
+    tolerance: Tolerance, library: Any, change: Any, tried: Any, length: Any, patience: Any, *standing: Any
+) -> list[Any]:
     """Whether each trial is accepted, the change that this makes, and the new standing."""
     where, old = library.where, _Standing(*standing)
     running = ~(old.converged | has_collapsed(old.step, tolerance.relative))

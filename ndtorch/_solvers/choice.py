@@ -8,12 +8,13 @@ from .gn import MOST_UNKNOWNS, GaussNewton
 from .hals import Hals
 from .mu import MultiplicativeUpdates
 from .pg import ProjectedGradient
+from .pooling import Pooling
 from .problem import Problem
 from .solver import Solver
 
-SolverName = Literal["auto", "gn", "hals", "pg", "mu", "active-set"]
+SolverName = Literal["auto", "gn", "hals", "pg", "mu", "active-set", "em"]
 SOLVERS: dict[str, type[Solver]] = {
-    each.name: each for each in (GaussNewton, Hals, ProjectedGradient, MultiplicativeUpdates, ActiveSet)
+    each.name: each for each in (GaussNewton, Hals, ProjectedGradient, MultiplicativeUpdates, ActiveSet, Pooling)
 }
 
 
@@ -27,6 +28,8 @@ def choose_solver(name: str, problem: Problem) -> type[Solver]:
 
     Joint steps run on the host. On another device they are tried only where many can be taken for one wait.
     """
+    if problem.pooled is not None:
+        return Pooling
     if name in ("auto", ActiveSet.name) and only_free_mode(problem) is not None:
         return ActiveSet
     if name == ActiveSet.name:

@@ -48,6 +48,7 @@ def problem_record(solver: Solver, row_weights: list[Array] | None = None) -> re
         may_be_rough=problem.may_be_rough,
         work=solver.work,
         compressed=solver.compressed,
+        pooling=solver.pooling,
     )
 
 
@@ -57,7 +58,7 @@ class CompiledLoop:
         assert problem.loss.formula
         record = problem_record(solver, _row_weights(problem, cells))
         self._loop = _core.Loop(engine(), record, records.Data.of(cells), problem.loss.formula, threads)
-        self._takes_joint_steps = solver.work is not None
+        self._takes_joint_steps, self._pools = solver.work is not None, solver.pooling is not None
 
     def advance(self, state: State, most: int) -> tuple[State, int, tuple[Tensor, Tensor]]:
         """The state after some iterations; how many; and the ids and changes in loss of all that ran."""
@@ -65,8 +66,15 @@ class CompiledLoop:
         own, joint = new.own, None
         if self._takes_joint_steps:
             joint = records.JointBatch(_arrays(own.multipliers), *_arrays([own.damping, own.inner_steps, own.schedule]))
+        pool = (
+            records.PoolBatch(*(getattr(own, name).numpy() for name in records.PoolBatch._fields))
+            if self._pools
+            else None
+        )
         numbers = {name: value.numpy() for name, value in vars(new).items() if isinstance(value, Tensor)}
-        batch = records.StateBatch(_arrays(new.factors), _arrays(own.previous), _arrays(state.spare), joint, **numbers)
+        batch = records.StateBatch(
+            _arrays(new.factors), _arrays(own.previous), _arrays(state.spare), joint, pool, **numbers
+        )
         changes = np.empty((len(state), max(1, min(most, _MOST_CHANGES // len(state)))))
         count = self._loop.advance(batch, _SECONDS_PER_CALL, changes)
         ran = batch.n_iter - state.n_iter.numpy()
@@ -82,10 +90,10 @@ def compiled_loop(solver: Solver, restarts: int) -> CompiledLoop | None:
     """If the core can run this problem within its memory, and is the quicker way."""
     problem, operand = solver.problem, solver.problem.operand
     can_run = solver.has_compiled_twin and problem.backend.runs_whole_iterations and problem.loss.formula
-    if not (can_run and problem.free_modes and (cells := operand.resident())):
+    if not (can_run and problem.free_modes and not problem.prior and (cells := operand.resident())):
         return None
     is_streamed = cells.dense and cells.dense.weights is None and math.prod(cells.shape) > _MOST_CACHED_CELLS
-    if is_streamed and problem.loss.is_gaussian and restarts > 2:
+    if is_streamed and problem.loss.is_gaussian and restarts > 2 and not solver.pooling:
         return None
     threads = (operand.budget // 3 - _bytes_of_copies(cells)) // _bytes_per_thread(problem, cells)
     return CompiledLoop(solver, cells, min(threads, 1 << 16)) if threads > 0 else None
@@ -102,7 +110,9 @@ def _bytes_of_copies(cells: Resident) -> int:
 def _bytes_per_thread(problem: Problem, cells: Resident) -> int:
     shape, split = cells.shape, problem.operand.split
     shares_gram = problem.loss.is_gaussian and problem.operand.survey.complete
-    height = problem.rank + (0 if shares_gram else pairs.count(problem.rank))
+    height = problem.rank + ((0 if shares_gram else 1) + (0 if problem.pooled is None else 3)) * pairs.count(
+        problem.rank
+    )
     sides = math.prod(shape[:split]) + math.prod(shape[split:]) + 32 if cells.dense else len(shape) * sum(shape)
     partial_height = height if cells.dense else problem.rank + 16
     return 12 * sides * (partial_height + 4 * problem.rank) + 8 * (sum(shape) + 8 * len(shape)) * (

@@ -10,7 +10,10 @@ from .problem import Problem
 _ADMM_STEPS = 10
 # Steps on a core gain ever faster as they gather momentum, which a short trial does not show.
 _CORE_DISCOUNT = 0.4
-_DEVICE_SPEED, _DEVICE_LAUNCHES = 30, 200_000  # a guess at a GPU: beside one core, and a restart's share of the launches
+_DEVICE_SPEED, _DEVICE_LAUNCHES = (
+    30,
+    200_000,
+)  # a guess at a GPU: beside one core, and a restart's share of the launches
 _PER_CALL = 60  # of a kernel, however little it does
 
 

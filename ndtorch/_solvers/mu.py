@@ -9,7 +9,6 @@ from .._backends.interface import least_weight
 from .._base.precision import widest
 from .._losses import Loss
 from .._orders.plan import Plan
-from .backtracking import effective_step
 from .pg import extrapolated
 from .problem import Penalty
 from .solver import Solver

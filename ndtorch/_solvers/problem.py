@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._backends import Backend, Quadratic
 from .._base.precision import widest
+from .._base.types import Array
 from .._losses import Loss
 from .._operands.base import Operand
 from .._orders.cone import Cone
@@ -21,6 +22,14 @@ class Penalty(NamedTuple):
 
     l1: float = 0.0
     l2: float = 0.0
+
+
+class Prior(NamedTuple):
+    """What an earlier fit learned about a pooled mode's rows, and about the noise."""
+
+    mean: Array
+    covariance: Array
+    variance: float
 
 
 @dataclass(frozen=True)
@@ -34,6 +43,8 @@ class Problem:
     given_penalties: Sequence[Penalty]  # per mode, in the caller's units
     given_sweeps: int | None = None
     may_be_rough: bool = False  # whether the compiled core may take approximate steps while far from the end
+    pooled: int | None = None
+    prior: Prior | None = None  # of the pooled mode, if it is not to be learned
 
     @property
     def backend(self) -> Backend:

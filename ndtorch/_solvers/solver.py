@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._backends.interface import Compressed, Tolerance, Work
+from .._backends.native.records import Pooling
 from .._losses import Loss
 from .._orders.plan import Plan
 from .backtracking import effective_step
@@ -20,11 +21,13 @@ class Solver(ABC):
     needs_row_curvature: ClassVar[bool] = True  # unless the loss is Gaussian and the data are complete
     has_compiled_twin: ClassVar[bool] = False  # in core/kernels/runner.hpp
     needs_restarts: ClassVar[bool] = True
+    allows_upkeep: ClassVar[bool] = True  # whether columns may be rescaled and revived between iterations
     patience: ClassVar[int] = 5  # how many stalled iterations in a row end a restart
 
     sums_changes = False  # whether the objective is a running sum, which rounding can lead astray
     work: Work | None = None  # if it takes joint steps
     compressed: Compressed | None = None  # if it takes them on a core
+    pooling: Pooling | None = None  # if a mode is pooled
 
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.sweeps = problem, problem.sweeps
@@ -58,3 +61,11 @@ class Solver(ABC):
             return Trial(factors, objective, objective - state.objective, own, length, patience)
         change = change.to(state.objective.dtype)
         return Trial(factors, state.objective + change, change, own, length, patience)
+
+    def settled(
+        self, state: State, trial: Trial, accepted: Tensor, factors: list[Tensor], change: Tensor
+    ) -> tuple[SolverState, Tensor]:
+        """Once a trial is judged, and has left these factors and this change: its own state, and the loss's change."""
+        if self.problem.penalties:
+            change = change + self.problem.penalty(state.factors) - self.problem.penalty(factors)
+        return trial.own, change

@@ -41,6 +41,10 @@ class Batch:
 class SolverState(Batch):
     """What a solver keeps between iterations. Only that solver reads it."""
 
+    def learned(self) -> list[Tensor]:
+        """What a finished restart keeps beside its factors."""
+        return []
+
     def repaired(self, mode: int, scale: Tensor, dead: Tensor, fresh: Tensor | float) -> Self:
         """After a factor's columns were multiplied by `scale`, and the `dead` ones replaced by `fresh` ones."""
         return self
@@ -105,7 +109,7 @@ class Trial(Batch):
     factors: list[Tensor]
     objective: Tensor
     change: Tensor  # from the state's objective; it may be more precise than their difference
-    own: Any  # replaces the state's, even if the rest is rejected
+    own: Any  # see `Solver.settled`
     length: Tensor  # as a share of its rule's full step
     patience: Tensor  # how many stalled iterations in a row end each restart
 

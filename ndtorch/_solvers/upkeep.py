@@ -16,7 +16,7 @@ def revive_and_balance(solver: Solver, state: State, turn: int) -> State:
     which the next update of the zero column can grow again. `turn` varies them. With penalties, nothing is done.
     """
     problem, modes = solver.problem, solver.problem.free_modes
-    if problem.penalties or len(modes) < 2:
+    if problem.penalties or not solver.allows_upkeep or len(modes) < 2:
         return state
     sizes = (state.factors[mode].abs() if problem.cones[mode].signed else state.factors[mode] for mode in modes)
     peaks = torch.stack([size.amax(-1, keepdim=True) for size in sizes])  # (modes, restarts, rank, 1)

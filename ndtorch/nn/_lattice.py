@@ -13,11 +13,13 @@ from torch.nn.functional import embedding, pad
 from .._api.factorization import Factorization
 from .._base import checks
 from .._base.arrays import to_numpy, to_torch, working_dtype
-from .._inputs.axes import Axis, Labels, axis_of_labels, coordinates_of
+from .._base.coordinates import coordinates_of
+from .._inputs.axes import Axis, Labels, axis_of_labels
 from .._inputs.data import dense_array
 from .._inputs.factors import read_rows
 from .._inputs.labelled import is_labelled
 from .._inputs.orders import per_mode
+from .._orders.constraints import plan_of
 from ._tensor import NDTensor, require_tensor
 
 # Adam follows gradients that grow, but after large ones its steps stay short. So the scale reaches targets from below.
@@ -64,10 +66,12 @@ class Lattice(torch.nn.Module):
     def from_factorization(cls, fit: Factorization, knots: Any = None, *, affine: bool = False) -> "Lattice":
         """`knots` may go by mode name. A mode whose labels are numbers has those as its default knots, and one
         whose labels are intervals has their midpoints. Other labels with an order are spread over [0, 1] in that order.
+        A curve has its coordinates.
         """
         chosen = []
         entries = per_mode("knots", {} if knots is None else knots, fit.mode_names, None)
         for (cited, given), name, labels in zip(entries, fit.mode_names, fit.labels, strict=True):
+            given = plan_of(fit.orders[len(chosen)], fit.shape[len(chosen)]).coordinates if given is None else given
             if is_labelled(given):
                 given = read_rows(cited, given, Axis(name, labels))
             chosen.append(_default_knots(labels) if given is None and labels else given)

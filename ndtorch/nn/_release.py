@@ -15,7 +15,7 @@ from .._backends import host_backend
 from .._base.arrays import working_dtype
 from .._base.precision import widest
 from .._orders.plan import Plan
-from .._projection import MAX_ROUNDS, is_transformed, mean_of_blocks, plan_of_operator
+from .._projection import MAX_ROUNDS, is_curve, is_transformed, mean_of_blocks, plan_of_operator, solve_on_face
 
 
 def _isotonic(x: Tensor, edges: Tensor | None, order: str, nonnegative: bool) -> Tensor:
@@ -28,6 +28,12 @@ def _isotonic(x: Tensor, edges: Tensor | None, order: str, nonnegative: bool) ->
 def _released(gradient: Tensor, fitted: Tensor, edges: Tensor | None, order: str, nonnegative: bool) -> Tensor:
     """In torch operations, which can be transformed and differentiated again."""
     fitted, slope = fitted.detach(), gradient.to(widest(gradient.device))
+    if is_curve(order):  # a short step down the slope lands on the face that the descent runs along
+        fitted = _isotonic(fitted.to(slope.dtype), edges, order, nonnegative)
+        size = fitted.abs().amax(-1, keepdim=True)
+        reach = torch.finfo(gradient.dtype).eps ** 0.5 * torch.where(size > 0, size, 1.0)
+        probe = fitted - reach * (slope / slope.abs().amax(-1, keepdim=True)).detach().nan_to_num(0.0)
+        return solve_on_face(slope, None, probe, edges, order, nonnegative).to(gradient.dtype)
     ordered, ranks = fitted.sort(-1)
     steps = torch.nn.functional.pad(ordered[..., 1:] != ordered[..., :-1], (1, 0)).cumsum(-1)
     levels = steps.gather(-1, ranks.argsort(-1)) + (fitted > 0)
@@ -46,9 +52,9 @@ class _Anywhere(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, edges, ctx.order, ctx.nonnegative = inputs
+        x, edges, ctx.order, ctx.nonnegative = inputs
         ctx.save_for_backward(output, edges)
-        ctx.save_for_forward(output, edges)
+        ctx.save_for_forward(output, edges, x)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None, None]:
@@ -58,7 +64,9 @@ class _Anywhere(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, change: Tensor, *_: None) -> Tensor:
         """The projection's own derivative: a direction of descent means nothing here."""
-        fitted, edges = ctx.saved_tensors
+        fitted, edges, x = ctx.saved_tensors
+        if is_curve(ctx.order):
+            return solve_on_face(change, None, x.detach(), edges, ctx.order, ctx.nonnegative)
         label = torch.ops.ndtorch.blocks(fitted.detach().to(working_dtype(fitted)), edges, ctx.order, "auto")
         return mean_of_blocks(change, fitted.detach(), label, ctx.nonnegative)
 
@@ -105,7 +113,12 @@ _MOST_ON_THE_HOST = 1 << 12  # elements; beyond them the quick way would lose pr
 def project_and_release(x: Tensor, _: None, edges: Tensor | None, order: str, nonnegative: bool, *__: Any) -> Tensor:
     """It takes the arguments of the operator `ndtorch::project`, and ignores its weights and method."""
     is_plain = type(x) in (Tensor, torch.nn.Parameter) and x.is_cpu and not (is_transformed() or torch.jit.is_tracing())
-    is_quick = is_plain and x.dtype in (torch.float32, torch.float64) and 0 < x.numel() <= _MOST_ON_THE_HOST
+    is_quick = (
+        is_plain
+        and x.dtype in (torch.float32, torch.float64)
+        and 0 < x.numel() <= _MOST_ON_THE_HOST
+        and not is_curve(order)
+    )
     return (_OnTheHost if is_quick and not torch._C._len_torch_dispatch_stack() else _Anywhere).apply(
         x, edges, order, nonnegative
     )

@@ -12,9 +12,9 @@ from ndtorch._backends.native import records
 from ndtorch._backends.native.engine import engine
 from ndtorch._operands.cells import DenseCells
 from ndtorch._operands.compression import compress
-from ndtorch._solvers import gn
 from ndtorch._orders.cone import Cone
 from ndtorch._orders.constraints import plan_of
+from ndtorch._solvers import gn
 
 from .. import oracles
 from .problems import assert_feasible, assert_identical, assert_same_fit, planted

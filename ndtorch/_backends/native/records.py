@@ -90,6 +90,13 @@ class Mode(NamedTuple):
     row_weights: Array | None
 
 
+class Pooling(NamedTuple):
+    mode: int
+    cells: float
+    floor: float
+    least_loss: float
+
+
 class Problem(NamedTuple):
     modes: list[Mode]
     rank: int
@@ -102,6 +109,7 @@ class Problem(NamedTuple):
     may_be_rough: bool
     work: interface.Work | None
     compressed: interface.Compressed | None
+    pooling: Pooling | None
 
 
 class JointBatch(NamedTuple):
@@ -111,11 +119,20 @@ class JointBatch(NamedTuple):
     schedule: Array
 
 
+class PoolBatch(NamedTuple):
+    prior: Array
+    previous_prior: Array
+    variance: Array
+    loss: Array
+    posterior: Array
+
+
 class StateBatch(NamedTuple):
     factors: list[Array]
     previous: list[Array]
     spare: list[Array]
     joint: JointBatch | None
+    pool: PoolBatch | None
     ids: Array
     objective: Array
     measured: Array

@@ -1,0 +1,153 @@
+"""A fit's expected data at given cells, which may lie between its elements."""
+
+import math
+import statistics
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from .._base import checks
+from .._base.arrays import to_numpy
+from .._base.coordinates import as_times_or_numbers, coordinates_of
+from .._base.types import Array
+from .._inputs.axes import comparable
+from .._inputs.data import dense_array
+from .._inputs.frames import as_pandas
+from .._inputs.labelled import is_pandas
+from .._operands.base import without
+from .._orders.constraints import plan_of
+from .._results.restarts import Description, Restarts
+
+_CELLS_AT_ONCE = 1 << 16
+
+
+class _Rows:
+    """One mode's rows at each of the cells. It keeps one for each distinct value."""
+
+    def __init__(self, description: Description, factor: Array, mode: int, values: Array) -> None:
+        self._plan, self._labels = plan_of(description.orders[mode], len(factor)), description.labels[mode]
+        self._cited = f"mode {mode if description.mode_names[mode] is None else description.mode_names[mode]!r}"
+        distinct, self.index = _distinct(values)
+        self.positions = self._positions(distinct, len(factor))
+        self.table = factor[self.positions]
+        if (self.positions < 0).any():
+            self.table = self._between(factor, distinct, mode in description.signed_modes)
+
+    def _positions(self, distinct: Array, size: int) -> Array:
+        """Of the values that are labels, and -1 for the others. A curve's own coordinates outrank mere numbering."""
+        labels = tuple(range(size)) if self._labels is None else self._labels
+        if self._plan.coordinates is not None and labels == tuple(range(size)):
+            return np.full(len(distinct), -1)
+        known, wanted = _keys(labels), _keys(distinct)
+        place = {key: position for position, key in enumerate(known)}
+        if len(place) < size:
+            raise ValueError(f"{self._cited} has repeated labels, so a label does not say which element is meant")
+        return np.array([place.get(key, -1) for key in wanted], np.int64)
+
+    def _between(self, factor: Array, distinct: Array, signed: bool) -> Array:
+        plan, labels = self._plan, tuple(range(len(factor))) if self._labels is None else self._labels
+        own = coordinates_of(labels) if plan.coordinates is None else plan.coordinates
+        at, line = coordinates_of(distinct), plan.line
+        is_comparable = plan.coordinates is not None or _are_times(labels) == _are_times(distinct)
+        if own is not None and at is not None and line is not None and is_comparable:
+            if plan.coordinates is not None:
+                return plan.between(factor, at, signed)
+            line = line if own[line[0]] < own[line[-1]] else line[::-1]
+            if (np.diff(own[line]) > 0).all():
+                between = np.stack([np.interp(at, own[line], column) for column in factor[line].T], -1)
+                return np.where(self.positions[:, None] < 0, between, self.table)
+        unknown = checks.listing(distinct[self.positions < 0].tolist())
+        remedy = "; for new slices, use fit.transform" if plan.is_free else ""
+        raise ValueError(f"cells has {unknown} in {self._cited}, whose elements are {checks.listing(labels)}{remedy}")
+
+    def __getitem__(self, cells: slice) -> Array:
+        return self.table[self.index[cells]]
+
+
+def _are_times(labels: Any) -> bool:
+    array = as_times_or_numbers(labels)
+    return array is not None and array.dtype.kind in "mM"
+
+
+def _keys(labels: Any) -> list[Hashable]:
+    """Under which a date is the same date, whichever class holds it."""
+    if _are_times(labels) and (days := coordinates_of(labels)) is not None:
+        return [("time", day) for day in days.tolist()]
+    return comparable(labels.tolist() if isinstance(labels, np.ndarray) else labels)
+
+
+def _distinct(values: Array) -> tuple[Array, Array]:
+    """The distinct values, and which of them each value is."""
+    if values.dtype != object:
+        return np.unique(values, return_inverse=True)
+    numbers: dict[Hashable, int] = {}
+    index = np.array([numbers.setdefault(key, len(numbers)) for key in comparable(values.tolist())], np.int64)
+    return np.fromiter(numbers, object, len(numbers)), index
+
+
+def _column(cells: Any, mode: int, name: Hashable) -> Array:
+    for key in (mode,) if name is None else (name, mode):
+        if key in cells:
+            column = cells[key]
+            if isinstance(column, list | tuple) and len(set(map(type, column)) - {int, float}) > 0:
+                return np.fromiter(column, object, len(column))
+            return to_numpy(column) if isinstance(column, Tensor) else np.asarray(column)
+        if is_pandas(cells) and key == name and name in cells.index.names:
+            return np.asarray(cells.index.get_level_values(name))
+    wanted = mode if name is None else name
+    raise ValueError(f"cells needs a column for each mode, but lacks {wanted!r}; it has {checks.listing(cells.keys())}")
+
+
+def _rows_at(fit: Restarts, cells: Any) -> tuple[list[_Rows], tuple[int, ...]]:
+    """And the shape to which the columns broadcast."""
+    cells, description = as_pandas(cells), fit.description
+    if not (isinstance(cells, Mapping) or (is_pandas(cells) and cells.ndim == 2)):
+        raise TypeError(f"cells must be a DataFrame or a dict of arrays by mode, but got {checks.shown(cells)}")
+    columns = [_column(cells, mode, name) for mode, name in enumerate(description.mode_names)]
+    try:
+        columns = list(np.broadcast_arrays(*columns))
+    except ValueError:
+        raise ValueError(f"the columns of cells differ in length: {[each.shape for each in columns]}") from None
+    rows = [_Rows(description, factor, mode, columns[mode].ravel()) for mode, factor in enumerate(fit.cp()[1])]
+    return rows, columns[0].shape or (1,)
+
+
+def _spans(count: int) -> list[slice]:
+    return [slice(first, first + _CELLS_AT_ONCE) for first in range(0, max(count, 1), _CELLS_AT_ONCE)]
+
+
+def _expected(fit: Restarts, rows: list[_Rows]) -> Array:
+    weights = fit.cp()[0]
+    models = [math.prod(each[span] for each in rows) @ weights for span in _spans(len(rows[0].index))]
+    return fit.description.expected(np.concatenate(models))
+
+
+def predict(fit: Restarts, cells: Any) -> Array:
+    """`fit` holds the one restart in question, as arrays."""
+    rows, shape = _rows_at(fit, cells)
+    return _expected(fit, rows).reshape(shape)
+
+
+def predict_interval(fit: Restarts, cells: Any, level: float, cell_weights: Any) -> Array:
+    """(2, cells)"""
+    mode = fit.description.pooled
+    if mode is None or fit.posterior is None or fit.noise is None:
+        raise ValueError(
+            "predict_interval needs a fit with pooled=mode; for the model's own uncertainty, use nd.bootstrap"
+        )
+    rows, shape = _rows_at(fit, cells)
+    weights = to_numpy(dense_array("cell_weights", cell_weights))
+    if weights.shape not in ((), shape) or not (weights > 0).all():
+        raise ValueError(f"cell_weights must be one positive number, or one for each of the {shape} cells")
+    variances = []
+    for span in _spans(len(rows[0].index)):
+        positions = rows[mode].positions[rows[mode].index[span]]
+        loadings = math.prod(
+            (each[span] for each in without(rows, mode)), start=np.tile(fit.cp()[0], (len(positions), 1))
+        )
+        variances.append(np.einsum("cr,crs,cs->c", loadings, fit.posterior[0, positions], loadings))
+    deviation = np.sqrt(np.concatenate(variances).reshape(shape).clip(0) + fit.noise[0] ** 2 / weights)
+    expected, reach = _expected(fit, rows).reshape(shape), statistics.NormalDist().inv_cdf((1 + level) / 2) * deviation
+    return np.stack([expected - reach, expected + reach])
