@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from ._api.bootstrap import bootstrap
+from ._api.equivalents import Equivalents, equivalents
 from ._api.factorization import Factorization, load
 from ._api.factorize import factorize
 from ._api.fitting import Interrupted, Progress
@@ -25,6 +26,7 @@ __all__ = [
     "Bootstrap",
     "ConvergenceWarning",
     "Curve",
+    "Equivalents",
     "Factorization",
     "Interrupted",
     "LongTable",
@@ -34,6 +36,7 @@ __all__ = [
     "RankSelection",
     "RestartTable",
     "bootstrap",
+    "equivalents",
     "factorize",
     "from_frame",
     "load",
@@ -43,7 +46,7 @@ __all__ = [
 ]
 _FRONTS = ("datasets", "distributed", "geometry", "losses", "nn", "plot", "sklearn", "tensorly")
 
-for _function in (bootstrap, factorize, from_frame, load, project, read_tensor, select_rank):
+for _function in (bootstrap, equivalents, factorize, from_frame, load, project, read_tensor, select_rank):
     _function.__module__ = __name__  # where pickles look for it
 keep_old_pickles_loading()
 prepare_for_forks()

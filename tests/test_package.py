@@ -18,7 +18,7 @@ LAYERS = [  # from the bottom
     "_backends",
     "_projection",
     "_operands",
-    "_solvers",
+    "_solvers _uniqueness",
     "_inputs _results",
     "_engine",
     "_api",

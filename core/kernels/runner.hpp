@@ -92,7 +92,9 @@ class Runner {
         copy_factors(factors_, trial_);
         descent_.extrapolate(trial_, previous_, own_.momentum);
         const double objective = step.take(trial_, pool, restart_, own_.momentum);
-        const Trial trial{own_.n_iter > 0 ? objective - own_.objective : -objective, objective, block_patience};
+        const double change = own_.n_iter > 0 ? objective - own_.objective : -objective;
+        const bool is_rounding = own_.momentum == 0 && change > 0 && change < 1e-3 * objective;
+        const Trial trial{is_rounding ? 0.0 : change, objective, block_patience};
         judge(trial, problem_.tolerance, own_);
         if (!trial.is_better()) {
             return 0;

@@ -50,8 +50,9 @@ def factorize(
     ----------
     tensor : tensor of order 1 or more
         A torch tensor (dense or sparse), a NumPy array, memory map or masked array, nested lists, an array of
-        SciPy, pydata/sparse or pyttb, a pandas or xarray object, or a table from `from_frame`. Torch in gives torch
-        out, on the same device; anything else gives NumPy out. NaN marks a missing cell.
+        SciPy, pydata/sparse or pyttb, a pandas, polars, Arrow, xarray or AnnData object, or a table from
+        `from_frame`. An array of h5py, zarr, netCDF4 or dask is read piece by piece. Torch in gives torch out, on the
+        same device; anything else gives NumPy out. NaN marks a missing cell.
     rank : int
     orders : sequence with one order per mode, or dict by mode index or name
         An order is None (nonnegative only), "increasing", "decreasing", "unimodal", "convex", "concave", a `Curve` or

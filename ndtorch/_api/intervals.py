@@ -93,9 +93,12 @@ class Bootstrap:
     def _is_ambiguous(self) -> bool:
         return is_known_not_unique(self.fit)
 
+    def _factor_intervals(self, level: float) -> list[tuple[Any, Any]]:
+        return [self.fit._bounds(self._interval(factor, level)) for factor in self._factors]
+
     def factors(self, level: float = 0.9) -> list[tuple[Any, Any]]:
         """Per mode, (lower, upper) for `fit.factors[mode]`. It warns if other factors give the very same model."""
-        bounds = [self.fit._bounds(self._interval(factor, level)) for factor in self._factors]
+        bounds = self._factor_intervals(level)
         if self._is_ambiguous:
             checks.warn(
                 "the factors are not unique: others give the very same model, and these intervals leave them out; "

@@ -16,6 +16,7 @@ from .._inputs import labelled
 from .._inputs.arguments import Arguments
 from .._inputs.axes import Axis, matching
 from .._inputs.data import Data, dense_array, has_absent_cells
+from .._inputs.frames import as_pandas
 from .._inputs.request import read_request, read_tensor_argument
 from .._losses import read_loss
 from .._operands.base import without
@@ -49,7 +50,7 @@ def transform(fit: Restarts, new: Any, mode: Any, options: Mapping[str, Any], wr
         raise ValueError(
             f"mode {mode} is ordered, so new slices have no place in it; transform needs an unordered mode"
         )
-    loss = loss_of(description, options)
+    loss, new = loss_of(description, options), as_pandas(new)
     arguments = Arguments(restarts=2, seed=0, tol=1e-12).updated({**inherited_absent(description, new), **options})
     arguments.refuse("transform", "init", "fixed_modes", "known", "signed", "pooled")
 

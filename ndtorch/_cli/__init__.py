@@ -24,7 +24,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         report("error", "interrupted")
         return 130
-    except (UsageError, ValueError, TypeError, OSError, RuntimeError, MemoryError) as error:
+    except (UsageError, ValueError, TypeError, OSError, RuntimeError, MemoryError, ImportError) as error:
         report("error", str(error) or type(error).__name__)
         return 2 if isinstance(error, UsageError) else 1
 

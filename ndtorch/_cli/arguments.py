@@ -27,11 +27,16 @@ def size(text: str) -> int:
     return int(float(match[1]) * (1024 if match[3] else 1000) ** " kmgt".index(match[2] or " "))
 
 
-def order(text: str) -> tuple[int, str]:
-    match = re.fullmatch(r"(-?\d+)=(.+)", text)
+def mode(text: str) -> int | str:
+    """Its number, or its name in a file with labels."""
+    return int(text) if re.fullmatch(r"-?\d+", text) else text
+
+
+def order(text: str) -> tuple[int | str, str]:
+    match = re.fullmatch(r"([\w-]+)=(.+)", text)
     if not match:
         raise argparse.ArgumentTypeError(f"expected MODE=ORDER, such as 1=increasing, but got {text!r}")
-    return int(match[1]), match[2]
+    return mode(match[1]), match[2]
 
 
 def loss(text: str) -> float | str | Loss:
@@ -71,7 +76,7 @@ def parser() -> argparse.ArgumentParser:
     check.add_argument("--backend", choices=BACKENDS, default="auto")
     fit = commands.add_parser("fit", help="factorize a tensor", argument_default=argparse.SUPPRESS, allow_abbrev=False)
     add = fit.add_argument
-    add("data", type=Path, help="a .npy, .npz, .pt, .tns or .mtx file; the last two may be compressed")
+    add("data", type=Path, help="a .npy, .npz, .pt, .mat, .h5, .h5ad, .nc or .zarr file, or a tensor as text")
     add("--rank", type=int, required=True, help="the number of components")
     add("--out", type=Path, required=True, help="where to save the fit, for ndtorch.load")
     orders = (
@@ -79,7 +84,7 @@ def parser() -> argparse.ArgumentParser:
         "curve:increasing,concave,df=8,at=ages.txt; modes count from 0; may be repeated"
     )
     add("--order", type=order, action="append", default=[], metavar="MODE=ORDER", help=orders)
-    add("--key", default=None, help="which array of a .npz or .pt file")
+    add("--key", default=None, help="which array of a file that holds several")
     add("--shape", type=shape, default=None, help="of a .tns file, such as 40x30x20; by default its greatest indices")
     add(
         "--header",
@@ -88,16 +93,16 @@ def parser() -> argparse.ArgumentParser:
         help="whether a .tns file begins with its sizes",
     )
     add("--index-base", type=int, choices=[0, 1], default=None, help="where a .tns file's indices begin")
-    add("--signed", type=int, action="append", metavar="MODE", help="a mode that may be negative; may be repeated")
-    add("--pooled", type=int, metavar="MODE", help="an unordered mode whose rows borrow strength from one another")
+    add("--signed", type=mode, action="append", metavar="MODE", help="a mode that may be negative; may be repeated")
+    add("--pooled", type=mode, metavar="MODE", help="an unordered mode whose rows borrow strength from one another")
     add("--absent", choices=["zero", "missing"], help="what the unlisted cells of a sparse tensor are")
     add("--mask", type=Path, help="a file that is 1 where a cell is observed")
     add("--cell-weights", type=Path, help="a file of weights")
     add(
         "--loss",
         type=loss,
-        help="gaussian, poisson, exponential, multinomial, binomial, negative-binomial, a real beta, or one with a value: "
-        "binomial:logit, poisson:log, negative-binomial:0.2, huber:1.5",
+        help="gaussian, poisson, exponential, multinomial, binomial, negative-binomial, a real beta, or one with a "
+        "value: binomial:logit, poisson:log, negative-binomial:0.2, huber:1.5",
     )
     add("--solver", choices=["auto", *SOLVERS])
     add("--init", choices=["auto", "random", "als"])

@@ -80,8 +80,8 @@ def _read_request(options: argparse.Namespace, processes: Processes) -> Request:
     return read_request(data, options.rank, orders, arguments, processes.whole)
 
 
-def _read_orders(given: Iterable[tuple[int, str]]) -> dict[int, Any]:
-    orders: dict[int, Any] = {}
+def _read_orders(given: Iterable[tuple[int | str, str]]) -> dict[int | str, Any]:
+    orders: dict[int | str, Any] = {}
     for mode, name in given:
         if mode in orders:
             raise ValueError(f"--order names mode {mode} twice")
@@ -110,7 +110,10 @@ def _shard(data: Data, split: int, processes: Processes) -> Data:
         raise ValueError(f"--split {mode} gives {size} slices to {count} processes; choose a longer mode")
     assert isinstance(cells, DenseCells | SparseCells)
     own = slice(size * processes.index // count, size * (processes.index + 1) // count)
-    return dataclasses.replace(data, cells=cells.narrowed(mode, own))
+    axes = list(data.axes)
+    if labels := axes[mode].labels:
+        axes[mode] = dataclasses.replace(axes[mode], labels=labels[own], ascending=None)  # joining the shards finds it
+    return dataclasses.replace(data, cells=cells.narrowed(mode, own), axes=axes)
 
 
 def _size_of_result(request: Request) -> int:

@@ -13,6 +13,7 @@ from .._base.arrays import real_array, working_dtype
 from .._operands.cells import Cells, DenseCells, SparseCells
 from . import labelled, long, sparse
 from .axes import Axis
+from .frames import as_pandas
 from .sliced import Sliced, is_sliced
 
 Absent = Literal["zero", "missing"]
@@ -56,6 +57,9 @@ class _Copies:
         self._limit = None if limit is None else checks.nonnegative("memory_limit", limit)
         self.nbytes = 0
 
+    def has_room(self, nbytes: int) -> bool:
+        return self._limit is None or 2 * (self.nbytes + nbytes) <= self._limit
+
     def reserve(self, nbytes: int) -> None:
         self.nbytes += nbytes if nbytes > _UNCOUNTED_BYTES else 0
         if self._limit is not None and 2 * self.nbytes > self._limit:
@@ -65,6 +69,8 @@ class _Copies:
 
 def has_absent_cells(tensor: Any) -> bool:
     """Whether the container lists some cells and leaves out the others."""
+    if labelled.is_annotated(tensor):
+        return sparse.is_sparse(tensor.X)
     if labelled.is_labelled(tensor):
         return labelled.is_long(tensor) or sparse.sparse_content(tensor) is not None
     return isinstance(tensor, long.LongTable) or sparse.is_sparse(tensor)
@@ -75,6 +81,7 @@ def read_data(
 ) -> Data:
     if isinstance(tensor, Data):
         return tensor
+    tensor, mask, weights = map(as_pandas, (tensor, mask, weights))
     meaning = None if absent is UNSPECIFIED else checks.choice("absent", absent, ("zero", "missing"))
     device, copies = tensor.device if isinstance(tensor, Tensor) else None, _Copies(memory_limit)
     axes: Sequence[Axis] | None = None
@@ -86,7 +93,9 @@ def read_data(
         if labelled.is_labelled(tensor):
             axes, content = labelled.axes_of(tensor), sparse.sparse_content(tensor)
             mask, weights = labelled.aligned("mask", mask, axes), labelled.aligned("cell_weights", weights, axes)
-            if content is not None or not is_sliced(tensor):
+            if labelled.is_annotated(tensor):
+                tensor = labelled.matrix_of(tensor, copies.has_room)
+            elif content is not None or not is_sliced(tensor):
                 tensor = labelled.values_of("tensor", tensor, copies.reserve) if content is None else content
         if sparse.is_sparse(tensor):
             cells = _read_sparse(tensor, mask, weights, meaning, copies)

@@ -1,9 +1,9 @@
-"""`read_tensor`: tensors in the files that NumPy, torch, SciPy and FROSTT write."""
+"""`read_tensor`: tensors in the files that other programs write."""
 
 import io
 import pickle
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,14 @@ import torch
 from .._base import checks
 from .._base.files import DAMAGE, read_path
 from .._base.types import PathLike
+from . import stores
+from .stores import pick
 from .text import OPENERS, open_text
-from .tns import read_tns
+from .tns import is_dense, read_dense, read_tns
 
-_TEXT = (".tns", ".sptensor", ".mtx")
-_BINARY = (".npy", ".npz", ".pt", ".pth")
+Reader = Callable[[Path, str | None], Any]
+_ENDINGS = "must end in .npy, .npz, .pt, .mat, .h5, .h5ad, .nc or .zarr"
+_LISTS = (".tns", ".sptensor")
 
 
 def read_tensor(
@@ -33,10 +36,11 @@ def read_tensor(
     Parameters
     ----------
     path
-        A .npy file, which is memory-mapped; a .npz or .pt file, dense or sparse; or text in the .tns, .sptensor or
-        .mtx format, which may be compressed as .gz, .bz2 or .xz.
+        A .npy, .npz or .pt file, dense or sparse; a .mat, .h5, .h5ad or .nc file; or a .zarr store. Where the format
+        allows, the array stays in its file. Any other file is taken for text, which may be compressed as .gz, .bz2 or
+        .xz: a list of cells as in a .tns file, Matrix Market, or Tensor Toolbox's dense form.
     key : str, optional
-        Which array of a .npz or .pt file that holds several.
+        Which array of a file that holds several.
     shape : sequence of int, optional
         The sizes of a .tns file. By default they are its header's, or else its greatest indices.
     header : bool, optional
@@ -45,21 +49,19 @@ def read_tensor(
         Where a .tns file's indices begin. By default at 1, unless every mode has a 0.
     """
     path = read_path("path", path)
-    compressed = path.suffix.lower() in OPENERS
-    suffix = (Path(path.stem) if compressed else path).suffix.lower()
-    if suffix not in (_TEXT if compressed else _TEXT + _BINARY):
+    suffix = (Path(path.stem) if path.suffix.lower() in OPENERS else path).suffix.lower()
+    if suffix in (".csv", ".tsv") or (suffix in _READERS and path.suffix.lower() in OPENERS):
         raise ValueError(_unknown_format(path, suffix))
     if header not in (None, True, False) or index_base not in (None, 0, 1):
         raise ValueError(f"header must be True or False, and index_base 0 or 1, but got {header!r} and {index_base!r}")
     shape = None if shape is None else [checks.integer("each size in shape", size, 1) for size in shape]
     path.stat()  # a missing file is an OSError, and not damage
     try:
-        is_tns = suffix in _TEXT and not _is_matrix_market(path, suffix)
-        if not is_tns and (shape or header is not None or index_base is not None):
+        reader = _READERS.get(suffix) or _reader_of_text(path, suffix)
+        if reader and (shape or header is not None or index_base is not None):
             raise ValueError("--shape, --header and --index-base are for .tns files, and this one describes itself")
-        if suffix in _TEXT:
-            return _pick(read_tns(path, shape, header, index_base) if is_tns else _read_matrix_market(path), key)
-        return _read_torch(path, key) if suffix in (".pt", ".pth") else _read_numpy(path, key)
+        is_stated = suffix in _LISTS or shape is not None or header is not None or index_base is not None
+        return reader(path, key) if reader else pick(read_tns(path, shape, header, index_base, is_stated), key)
     except pickle.UnpicklingError:
         raise ValueError(f"cannot read {path}: it is damaged, or holds more than tensors") from None
     except DAMAGE as error:
@@ -67,7 +69,7 @@ def read_tensor(
 
 
 def _unknown_format(path: Path, suffix: str) -> str:
-    message = f"{path} must end in .npy, .npz, .pt, .tns or .mtx"
+    message = f"{path} {_ENDINGS}, or hold a tensor as text"
     if suffix not in (".csv", ".tsv"):
         return message
     separator = ', sep="\\t"' if suffix == ".tsv" else ""
@@ -78,12 +80,18 @@ def _unknown_format(path: Path, suffix: str) -> str:
     )
 
 
-def _is_matrix_market(path: Path, suffix: str) -> bool:
+def _reader_of_text(path: Path, suffix: str) -> Reader | None:
+    """None for a list of cells."""
     with open_text(path) as file:
-        return suffix == ".mtx" or file.read(4096).lstrip().lower().startswith("%%matrixmarket")
+        start = file.read(4096)
+    if "\0" in start and suffix not in (*_LISTS, ".mtx"):
+        raise ValueError(f"it is not text, so it {_ENDINGS}")
+    if suffix == ".mtx" or start.lstrip().lower().startswith("%%matrixmarket"):
+        return _read_matrix_market
+    return (lambda path, key: pick(read_dense(path), key)) if is_dense(path) else None
 
 
-def _read_matrix_market(path: Path) -> Any:
+def _read_matrix_market(path: Path, key: str | None) -> Any:
     import scipy.io
 
     with open_text(path) as file:
@@ -94,13 +102,13 @@ def _read_matrix_market(path: Path) -> Any:
     if b"," in (body := b"\n".join(line for line in text.splitlines() if not line.lstrip().startswith(b"%"))):
         line = next(line for line in body.splitlines() if b"," in line)  # SciPy would read 2,5 as 2
         raise ValueError(f"expected numbers separated by spaces or tabs, but a line is {line[:80].decode()!r}")
-    return scipy.io.mmread(io.BytesIO(text), spmatrix=False)
+    return pick(scipy.io.mmread(io.BytesIO(text), spmatrix=False), key)
 
 
 def _read_torch(path: Path, key: str | None) -> Any:
     with torch.sparse.check_sparse_tensor_invariants(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Validating sparse tensor invariants")
-        return _pick(torch.load(path, "cpu", weights_only=True, mmap=_is_zip(path)), key)
+        return pick(torch.load(path, "cpu", weights_only=True, mmap=_is_zip(path)), key)
 
 
 def _is_zip(path: Path) -> bool:
@@ -111,10 +119,10 @@ def _is_zip(path: Path) -> bool:
 
 def _read_numpy(path: Path, key: str | None) -> Any:
     if not _is_zip(path):
-        return _pick(np.lib.format.open_memmap(path, "r"), key)
+        return pick(np.lib.format.open_memmap(path, "r"), key)
     with np.load(path, allow_pickle=False) as archive:
         if key is not None or not {"format", "shape", "data"} <= set(archive.files):
-            return _pick(archive, key)
+            return pick(archive, key)
     import scipy.sparse
 
     matrix = scipy.sparse.load_npz(path)
@@ -123,12 +131,12 @@ def _read_numpy(path: Path, key: str | None) -> Any:
     return matrix
 
 
-def _pick(content: Any, key: str | None) -> Any:
-    if not isinstance(content, dict | np.lib.npyio.NpzFile):
-        if key is not None:
-            raise ValueError("it holds one unnamed array, so --key does not apply")
-        return content
-    names = list(content.keys())
-    if key not in names and (key is not None or len(names) != 1):
-        raise ValueError(f"it holds {checks.listing(names) or 'nothing'}; choose one with --key")
-    return content[names[0] if key is None else key]
+_READERS: dict[str, Reader] = {
+    **dict.fromkeys((".npy", ".npz"), _read_numpy),
+    **dict.fromkeys((".pt", ".pth"), _read_torch),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf"), stores.read_hdf5),
+    **dict.fromkeys((".nc", ".nc4", ".cdf"), stores.read_netcdf),
+    ".h5ad": stores.read_annotated,
+    ".mat": stores.read_matlab,
+    ".zarr": stores.read_zarr,
+}

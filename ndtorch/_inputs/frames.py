@@ -26,15 +26,17 @@ def as_pandas(value: Any) -> Any:
         return value
     purpose = f"a {type(value).__name__} of {type(value).__module__.partition('.')[0]}"
     narwhals, pandas = optional_library("narwhals", purpose), optional_library("pandas", purpose)
+    if type(value).__module__.startswith("pyarrow") and hasattr(value, "buffers"):
+        value = optional_library("pyarrow", purpose).chunked_array([value])
     table = narwhals.from_native(value, allow_series=True, pass_through=True)
     table = table.collect() if isinstance(table, narwhals.LazyFrame) else table
 
     def series(column: Any) -> Any:
         """By way of NumPy, since polars' own conversion needs Arrow."""
         values = column.to_numpy()
-        if column.dtype == narwhals.Enum or (
-            column.dtype == narwhals.Categorical and narwhals.is_ordered_categorical(column)
-        ):
+        if column.dtype == narwhals.Enum:
+            values = pandas.Categorical(values, column.dtype.categories, ordered=True)
+        elif column.dtype == narwhals.Categorical and narwhals.is_ordered_categorical(column):
             values = pandas.Categorical(values, column.cat.get_categories().to_list(), ordered=True)
         elif column.dtype == narwhals.Datetime and column.dtype.time_zone:
             values = pandas.DatetimeIndex(column.to_list())

@@ -1,4 +1,4 @@
-"""pandas and xarray objects, as arrays and axes. Neither package is imported unless the caller has done so."""
+"""Tables, and xarray and AnnData objects, as arrays and axes. No package is imported unless the caller has done so."""
 
 import decimal
 import numbers
@@ -11,11 +11,22 @@ from .._base import checks
 from .._base.arrays import is_instance, real_array
 from .._base.types import Array
 from .axes import Axis, axis_of, matching, positions
+from .frames import as_pandas, is_foreign_table
 from .sliced import is_sliced
+
+_BYTES_PER_NONZERO = 64  # once it is read and listed
 
 
 def is_labelled(value: Any) -> bool:
-    return is_instance(value, "xarray", "DataArray") or is_pandas(value)
+    return is_instance(value, "xarray", "DataArray") or is_table(value) or is_annotated(value)
+
+
+def is_annotated(value: Any) -> bool:
+    return is_instance(value, "anndata", "AnnData")
+
+
+def is_table(value: Any) -> bool:
+    return is_pandas(value) or is_foreign_table(value)
 
 
 def is_pandas(value: Any) -> bool:
@@ -28,14 +39,21 @@ def is_long(value: Any) -> bool:
 
 
 def axes_of(data: Any) -> list[Axis]:
-    if is_pandas(data):
-        return [axis_of(index.name, index) for index in data.axes]
+    if is_annotated(data):
+        return [
+            axis_of(index.name or name, index) for name, index in (("obs", data.obs_names), ("var", data.var_names))
+        ]
+    if is_table(data):
+        return [axis_of(index.name, index) for index in as_pandas(data).axes]
     return [axis_of(dim, data.indexes.get(dim)) for dim in data.dims]
 
 
 def values_of(name: str, data: Any, reserve: Callable[[int], None] = lambda _: None) -> Any:
     """A dense array, which shares memory if it can. `reserve` is told the bytes of a copy before it is made."""
-    if not is_pandas(data):
+    if is_annotated(data):
+        matrix = matrix_of(data, lambda _: True)
+        return real_array(name, matrix.toarray() if hasattr(matrix, "toarray") else matrix)
+    if not is_pandas(data := as_pandas(data)):
         return real_array(name, data.variable if data.chunks else data.values)
     dtypes = set(data.dtypes) if data.ndim == 2 else {data.dtype}
     plain = [
@@ -52,6 +70,15 @@ def values_of(name: str, data: Any, reserve: Callable[[int], None] = lambda _: N
     dtype = np.dtype(np.float32 if all(each.kind == "f" and each.itemsize <= 4 for each in plain) else np.float64)
     reserve(2 * data.size * dtype.itemsize)
     return data.to_numpy(dtype=dtype, na_value=np.nan)
+
+
+def matrix_of(annotated: Any, has_room: Callable[[int], bool]) -> Any:
+    """The X of an AnnData. One that is sparse and in a file is read whole, if there is room for so many bytes."""
+    if (matrix := annotated.X) is None:
+        raise ValueError("this AnnData has no X; pass one of its layers")
+    if hasattr(matrix, "to_memory") and has_room(_BYTES_PER_NONZERO * matrix.group["data"].size):
+        return matrix.to_memory()
+    return matrix
 
 
 def _from_objects(name: str, data: Any) -> Array:
@@ -80,7 +107,7 @@ def aligned(name: str, extra: Any, axes: Sequence[Axis], along: int | None = Non
         modes = [known.index(each) for each in names]
     elif len(names) == 1 and along is not None:
         modes = [along]
-    elif len(names) == len(axes) and (is_pandas(extra) or set(known) == {None}):
+    elif len(names) == len(axes) and (not hasattr(extra, "dims") or set(known) == {None}):
         modes = list(range(len(axes)))
     else:
         raise ValueError(f"{name} has the modes {names}, which are not among the tensor's {known}")
@@ -93,6 +120,8 @@ def aligned(name: str, extra: Any, axes: Sequence[Axis], along: int | None = Non
 
 def relabel(values: Array, axes: Sequence[Axis], like: Any) -> Any:
     """Values laid out along `axes`, back in the container and sequence of `like`."""
+    if is_annotated(like) or is_foreign_table(like):
+        return values
     if not is_pandas(like):
         return like.copy(data=values)
     if like.ndim == 2:

@@ -14,6 +14,7 @@ from .._base.types import Array
 from .._operands.cells import DenseCells, SparseCells
 from . import labelled
 from .axes import Axis, axis_of, comparable, name_cell, own_order, positions, require_distinct
+from .frames import as_pandas
 from .sparse import Reserve, distinct_cells, row_major_order
 
 _DENSE_CELLS = 1 << 22  # a table with more cells than this, and under a tenth of them filled, stays sparse
@@ -77,11 +78,12 @@ def from_frame(
     weights: Hashable | None = None,
     repeats: Literal["error", "sum", "mean"] = "error",
 ) -> LongTable:
-    """A long pandas table, as a tensor that `factorize` and its relatives take.
+    """A long table, as a tensor that `factorize` and its relatives take.
 
     Parameters
     ----------
     frame : DataFrame
+        Of pandas, polars or Arrow.
     modes : sequence of column names
         Each gives a mode its name and labels. Levels of the index count as columns.
     value : column name, optional
@@ -92,8 +94,8 @@ def from_frame(
         What several rows for one cell mean. "sum" adds their values, and any weights. "mean" takes their weighted
         mean, and weighs the cell by all its replicates. Both pass over rows whose value is NaN.
     """
-    if not is_instance(frame, "pandas", "DataFrame"):
-        raise TypeError(f"frame must be a pandas DataFrame, but got {type(frame).__name__}")
+    if not is_instance(frame := as_pandas(frame), "pandas", "DataFrame"):
+        raise TypeError(f"frame must be a table of pandas, polars or Arrow, but got {type(frame).__name__}")
     checks.choice("repeats", repeats, ("error", "sum", "mean"))
     modes = [modes] if isinstance(modes, str) or not isinstance(modes, Iterable) else list(modes)
     if not modes or not len(frame):

@@ -9,6 +9,7 @@ from .._base import checks
 from .._base.arrays import filled, is_instance, loaded
 from .._base.types import Array
 from .._operands.lazy import Box, LazyArray
+from .frames import is_foreign_table
 
 
 def is_sliced(value: Any) -> bool:
@@ -18,7 +19,9 @@ def is_sliced(value: Any) -> bool:
         ("pandas", "pyttb")
     )
     return (
-        not in_memory and all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__")) and bool(value.shape)
+        not (in_memory or is_foreign_table(value))
+        and all(hasattr(value, name) for name in ("shape", "dtype", "__getitem__"))
+        and bool(value.shape)
     )
 
 
@@ -38,7 +41,8 @@ class Sliced(LazyArray):
 
     def _read(self, box: Box) -> Array:
         try:
-            return loaded(self._source[box])
+            part = self._source[box]
+            return loaded(part.toarray() if hasattr(part, "toarray") else part)
         except MemoryError:
             raise
         except Exception as error:  # each library and each codec has errors of its own
@@ -54,6 +58,8 @@ def _chunks_of(source: Any) -> tuple[int, ...] | None:
         preferred = source.encoding.get("preferred_chunks") or {}
         if source.chunks is None:
             return tuple(int(preferred.get(dim, 1)) for dim in source.dims) if preferred else None
+    if getattr(source, "format", None) in ("csr", "csc"):  # AnnData's sparse matrices, in a file
+        return (1, source.shape[1]) if source.format == "csr" else (source.shape[0], 1)
     chunks = source.chunking() if hasattr(source, "chunking") else getattr(source, "chunks", None)
     if not isinstance(chunks, tuple | list) or len(chunks) != len(source.shape):
         return None

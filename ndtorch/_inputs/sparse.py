@@ -34,8 +34,11 @@ def is_sparse(value: Any) -> bool:
 def sparse_content(labelled: Any) -> Any:
     """The sparse array inside a DataArray, or that a DataFrame of sparse columns amounts to. Otherwise None."""
     if is_instance(labelled, "xarray", "DataArray"):
-        return labelled.data if is_sparse(labelled.data) else None
-    dtypes: set[Any] = set(labelled.dtypes) if labelled.ndim == 2 and labelled.size else {None}
+        held = labelled.variable._data  # `data` would read a whole file
+        return held if is_sparse(held) else None
+    if not is_instance(labelled, "pandas", "DataFrame"):
+        return None
+    dtypes: set[Any] = set(labelled.dtypes) if labelled.size else {None}
     if all(is_instance(dtype, "pandas", "SparseDtype") and dtype.subtype.kind in "biuf" for dtype in dtypes):
         import pandas
 

@@ -1,4 +1,6 @@
-"""Sparse tensors as text: a line per cell, with its indices and then its value.
+"""Tensors as text. Tensor Toolbox's dense form has `tensor`, the order, the sizes, and then the values.
+
+A sparse one has a line per cell, with its indices and then its value.
 
 FROSTT's files have nothing else. Others begin with a header:
 
@@ -21,6 +23,7 @@ from .._base.types import Array
 from .text import open_text
 
 _LONGEST_LINE = 1 << 16
+_MOST_EVIDENT_MODES = 8
 
 
 class _Line(NamedTuple):
@@ -58,7 +61,44 @@ def _lines(path: Path) -> Iterator[_Line]:
                 yield _Line(number, text)
 
 
-def read_tns(path: Path, shape: Sequence[int] | None, header: bool | None, index_base: int | None) -> Any:
+def is_dense(path: Path) -> bool:
+    return any(line.text.lower() in ("tensor", "matrix") for line in itertools.islice(_lines(path), 1))
+
+
+def read_dense(path: Path) -> Array:
+    """A tensor's first index runs fastest, and a matrix's last."""
+    kind, *header = itertools.islice(_lines(path), 3)
+    order, shape = (*(line.counts() for line in header), None, None)[:2]
+    if not shape or order != [len(shape)]:
+        raise ValueError(f"after {kind.text!r}, expected the order and then the sizes, a line each")
+
+    def numbers() -> Iterator[float]:
+        for line in itertools.islice(_lines(path), 3, None):
+            try:
+                yield from map(float, line.text.split())
+            except ValueError:
+                raise ValueError(f"expected numbers separated by spaces or tabs, but {line}") from None
+
+    values = np.fromiter(numbers(), np.float64)
+    if len(values) != math.prod(shape):
+        raise ValueError(f"its header announces {math.prod(shape):,} values, but it has {len(values):,}")
+    return values.reshape(shape, order="F" if kind.text.lower() == "tensor" else "C")
+
+
+def _require_evident_list(indices: Array) -> None:
+    """A plain table of numbers is not to be mistaken for indices."""
+    are_whole = ((indices == np.floor(indices)) & (indices >= 0)).all()
+    if not are_whole or indices.shape[1] > _MOST_EVIDENT_MODES or len(np.unique(indices, axis=0)) < len(indices):
+        raise ValueError(
+            "its lines do not look like distinct cells, each as indices and a value. If they are, pass --no-header "
+            "(header=False); if it is a matrix, read it with numpy.loadtxt"
+        )
+
+
+def read_tns(
+    path: Path, shape: Sequence[int] | None, header: bool | None, index_base: int | None, is_stated: bool
+) -> Any:
+    """`is_stated`: whether the file's name or the caller says that it is a list of cells."""
     found = _Header() if header is False else _read_header(list(itertools.islice(_lines(path), 4)), header)
 
     def cells() -> Iterator[_Line]:
@@ -73,6 +113,8 @@ def read_tns(path: Path, shape: Sequence[int] | None, header: bool | None, index
     if found.cells is not None and found.cells != len(table):
         raise ValueError(f"its header announces {found.cells} cells, but it has {len(table)}")
     indices, values = table[:, :-1], table[:, -1]
+    if not (is_stated or found.lines):
+        _require_evident_list(indices)
     for source, sizes in (("--shape", shape), ("its header", found.shape)):
         if sizes and len(sizes) != indices.shape[1]:
             raise ValueError(f"{source} has {len(sizes)} sizes, but its lines have {indices.shape[1]} indices")

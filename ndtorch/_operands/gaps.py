@@ -27,6 +27,9 @@ class GapsOperand(Operand):
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
         return self._filled.mttkrp(factors, mode)
 
+    def mttkrp_of_weights(self, factors: Factors, mode: int) -> Tensor:
+        return self._filled.mttkrp_of_weights(factors, mode) - self._gaps.mttkrp_of_weights(factors, mode)
+
     def resident(self) -> Resident | None:
         filled, gaps = self._filled.resident(), self._gaps.resident()
         return filled and gaps and filled._replace(listed=gaps.listed)

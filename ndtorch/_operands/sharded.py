@@ -48,6 +48,9 @@ class ShardedOperand(Operand):
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
         return self._summed(self._local.mttkrp(self._own(factors), mode), mode)
 
+    def mttkrp_of_weights(self, factors: Factors, mode: int) -> Tensor:
+        return self._summed(self._local.mttkrp_of_weights(self._own(factors), mode).clone(), mode)
+
     def reduce(self, bases: Sequence[Tensor], mode: int) -> Tensor:
         return self._summed(self._local.reduce(self._own(bases), mode), mode)
 

@@ -101,7 +101,7 @@ class Restarts:
         weights, *factors = (to_numpy(each[0]).astype(np.float64) for each in (self.weights, *self.factors))
         return weights * self.total[0], factors
 
-    def _components_mapped(self, change: Callable[[Array], Array]) -> dict[str, Array]:
+    def components_mapped(self, change: Callable[[Array], Array]) -> dict[str, Array]:
         """The pooled statistics, after a change along each of their axes of components. It acts on the last axis."""
         if self.prior_mean is None or self.prior_covariance is None or self.posterior is None:
             return {}
@@ -117,7 +117,7 @@ class Restarts:
             return np.take_along_axis(array, np.expand_dims(order, tuple(range(1, array.ndim - 1))), -1)
 
         norms = None if self.column_norms is None else change(self.column_norms)
-        return dataclasses.replace(self.converted(change), column_norms=norms, **self._components_mapped(change))
+        return dataclasses.replace(self.converted(change), column_norms=norms, **self.components_mapped(change))
 
     def scaled(self, mode: int, scale: Array) -> Restarts:
         """The same models, with one factor's columns times a (restarts, rank) scale. It must hold NumPy arrays."""
@@ -127,7 +127,7 @@ class Restarts:
 
         factors = [change(factor) if each == mode else factor for each, factor in enumerate(self.factors)]
         weights = (self.weights / np.where(scale == 0, 1, scale)).astype(self.weights.dtype)
-        pooled = self._components_mapped(change) if mode == self.description.pooled else {}
+        pooled = self.components_mapped(change) if mode == self.description.pooled else {}
         return dataclasses.replace(self, weights=weights, factors=factors, **pooled)
 
     def converted(self, convert: Callable[[Any], Any]) -> Restarts:

@@ -31,6 +31,7 @@ from .state import Extrapolation, State, Trial
 # The prior covariance gains this share of its rows' second moments on its diagonal. A variance whose best value is zero
 # would otherwise creep there for ever.
 _FLOOR = 1e-6
+_MOST_ROUNDING = 1e-3  # as a share of the objective, which nothing else can raise in a step without momentum
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class Pooling(Solver):
         assert problem.pooled is not None
         self.mode, self._wide = problem.pooled, widest(problem.operand.device)
         self.floor = max(_FLOOR, 1e3 * torch.finfo(self._wide).eps)
-        self.least_loss = max(problem.exact_fit, 1e4 * self.tolerance.epsilon**2 * problem.magnitude, 1e-30)
+        self.least_loss = max(problem.exact_fit, 1e-14 * problem.magnitude, 1e-30)
         self.pooling = records.Pooling(self.mode, problem.operand.survey.observed, self.floor, self.least_loss)
 
     @staticmethod
@@ -131,6 +132,8 @@ class Pooling(Solver):
             gain = rows.means.shape[-1] * _log_determinant(new.prior[:, 1:]) - rows.log_determinant
             objective = (loss + trace / 2 + self.least_loss) * (gain / problem.operand.survey.observed).exp()
         change = torch.where(state.n_iter > 0, objective - state.objective, -objective)  # a start has no bound yet
+        is_rounding = (state.momentum == 0) & (change > 0) & (change < _MOST_ROUNDING * objective)
+        change = torch.where(is_rounding, 0.0, change)
         factors = [factor.to(problem.operand.dtype) for factor in factors]
         patience = torch.full_like(state.stalls, 1 if problem.prior else self.patience)
         return Trial(factors, objective, change, new, effective_step(state.step), patience)

@@ -79,7 +79,7 @@ class Problem:
     def exact_fit(self) -> float:
         """A loss that counts as zero: a billionth of the magnitude, which a large baseline does not raise."""
         survey = self.operand.survey
-        return 1e-9 * self.magnitude * min(1.0, (10 * survey.deviation / (survey.rms or 1.0)) ** 2)
+        return 1e-9 * self.magnitude * min(1.0, 1e-10 + (10 * survey.deviation / (survey.rms or 1.0)) ** 2)
 
     @cached_property
     def penalties(self) -> dict[int, Penalty]:

@@ -8,5 +8,6 @@ except ImportError as error:
 from ._diagnostics import convergence, rank_curve, residuals
 from ._factors import factors
 from ._hasse import hasse
+from ._subjects import subjects
 
-__all__ = ["convergence", "factors", "hasse", "rank_curve", "residuals"]
+__all__ = ["convergence", "factors", "hasse", "rank_curve", "residuals", "subjects"]

@@ -8,11 +8,13 @@ import numpy as np
 from matplotlib import colormaps, dates, pyplot, ticker
 
 from .._base import checks
+from .._base.coordinates import coordinates_of
 from .._base.types import Array
 from .._orders.plan import Plan
 
 MOST_LABELS = 40  # beyond this many elements, text would cover the picture
 _INCHES_PER_LABEL = 0.2
+_CURVE_POINTS = 200
 
 
 def axes_or_new(ax: Any, size: tuple[float, float] = (5.0, 3.6)) -> Any:
@@ -48,6 +50,10 @@ class Ruler(NamedTuple):
     @staticmethod
     def of(plan: Plan, labels: tuple[Hashable, ...] | None) -> "Ruler":
         line = plan.line
+        if plan.coordinates is not None and (
+            labels is None or not np.array_equal(coordinates_of(labels), plan.coordinates)
+        ):
+            labels = tuple(plan.coordinates.tolist())
         rows = np.arange(plan.size) if line is None else line
         names: list[Any] = [row if labels is None else labels[row] for row in rows.tolist()]
         are_numbers = all(checks.is_real(name) and np.isfinite(name) for name in names)
@@ -58,6 +64,16 @@ class Ruler(NamedTuple):
     @property
     def x(self) -> Any:
         return self.names if self.is_metric else np.arange(len(self.rows))
+
+    def finer(self, plan: Plan) -> tuple[Any, Array]:
+        """For a curve: many places on the axis, and their coordinates."""
+        assert plan.coordinates is not None
+        own = plan.coordinates[self.rows]
+        at = np.interp(np.linspace(0, len(own) - 1, _CURVE_POINTS), np.arange(len(own)), own)
+        at = np.union1d(np.union1d(at, own), np.linspace(own[0], own[-1], _CURVE_POINTS))
+        if not self.is_metric:
+            return np.interp(at, own, np.arange(len(own))), at
+        return at if checks.is_real(self.names[0]) else np.datetime64(0, "s") + (at * 86_400).astype("m8[s]"), at
 
     @property
     def inches(self) -> float:

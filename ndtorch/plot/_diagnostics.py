@@ -47,7 +47,7 @@ def rank_curve(selection: RankSelection, *, ax: Any = None) -> Any:
 def residuals(
     fit: Factorization, tensor: Any, *, mask: Any = None, cell_weights: Any = None, absent: Absent = UNSPECIFIED
 ) -> Any:
-    """Data less what the fit expects, at the observed cells: against that expectation, and along each mode as their mean and spread.
+    """Data less what the fit expects, at the observed cells: against that expectation, and along each mode.
 
     A trend along a mode shows where its order, or the rank, keeps the model from the data.
     """

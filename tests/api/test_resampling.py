@@ -111,3 +111,37 @@ def test_select_rank_refuses_before_any_work(monkeypatch, data, options):
     monkeypatch.setattr(fitting, "solve", pytest.fail)
     with pytest.raises(ValueError):
         nd.select_rank(data, **{"ranks": 2, **options})
+
+
+def test_bands_follow_the_scale_that_was_chosen():
+    counts, columns = (
+        np.array([[5000, 5000, 50, 50], [50, 50, 50, 50]]),
+        np.array([[0.5, 0], [0.5, 0], [0, 0.5], [0, 0.5]]),
+    )
+    fit = nd.factorize(counts, 2, loss="poisson", known={1: columns}, seed=0).rescale(into=0)
+    draws = nd.bootstrap(counts, fit, draws=2000, seed=0)
+    lower, upper = draws.factors()[0]
+    assert (upper - lower)[0, 0] / 2 == pytest.approx(165, rel=0.08)
+    assert draws.interval(lambda refit: refit.factors[0][0, 0]) == pytest.approx((lower[0, 0], upper[0, 0]))
+    np.testing.assert_allclose(draws.interval(nd.Factorization.to_tensor), draws.cells())
+
+
+def test_bootstrap_refuses_what_was_not_fitted():
+    rng = np.random.default_rng(0)
+    data, options = rng.random((8, 7)), {"cell_weights": rng.uniform(1, 9, (8, 7)), "mask": rng.random((8, 7)) < 0.9}
+    fit = nd.factorize(data, 1, seed=0, **options)
+    assert len(nd.bootstrap(data, fit, draws=2, **options)) == 2
+    for other, given in [(data[::-1], options), *((data, {name: value}) for name, value in options.items())]:
+        with pytest.raises(ValueError, match="pass the tensor that was fitted"):
+            nd.bootstrap(other, fit, **given)
+
+
+def test_bootstrap_warns_of_overdispersion_and_of_ambiguous_factors():
+    rng = np.random.default_rng(0)
+    counts = rng.negative_binomial(3, 0.03, (12, 10))
+    with pytest.warns(nd.ModelWarning, match="negative-binomial"):
+        nd.bootstrap(counts, nd.factorize(counts, 1, loss="poisson", seed=0), draws=5)
+    table = (rng.random((9, 2)) + 1) @ (rng.random((2, 8)) + 1) + rng.normal(0, 0.001, (9, 8))
+    draws = nd.bootstrap(table, nd.factorize(table, 2, seed=0), draws=5, seed=0)
+    with pytest.warns(nd.ModelWarning, match="not unique"):
+        draws.factors()

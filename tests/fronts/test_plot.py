@@ -73,3 +73,33 @@ def test_residuals_and_bands():
     draws = nd.bootstrap(N, fit, draws=20, seed=0)
     (band,) = nd.plot.factors(fit, bootstrap=draws).axes[1].collections
     np.testing.assert_allclose(np.unique(band.get_paths()[0].vertices[:, 1]), np.unique(draws.factors()[1]))
+
+
+@pytest.mark.parametrize("times", [[0, 1, 3, 7, 8, 12], pandas.to_datetime([0, 1, 3, 7, 8, 12], unit="D")])
+def test_a_curve_is_drawn_between_its_points_and_subjects_with_their_bands(times):
+    rng = np.random.default_rng(0)
+    values = np.outer(rng.random(9) + 1, np.sqrt([1, 2, 4, 8, 9, 13])) + rng.normal(0, 0.05, (9, 6))
+    table = pandas.DataFrame(values, list("abcdefghi"), times).mask(np.eye(9, 6) > 0)
+    fit = nd.factorize(table, 1, [None, nd.Curve("increasing", df=4)], pooled=0, seed=0)
+    (line,) = nd.plot.factors(fit).axes[1].lines
+    assert len(line.get_ydata()) > 100
+    np.testing.assert_allclose(line.get_ydata()[[0, -1]], fit.factors[1][[0, -1], 0])
+    first, second = nd.plot.subjects(fit, table, ["c", "a"]).axes
+    curve, points = first.lines
+    assert (first.get_title(), second.get_title(), len(first.collections)) == ("c", "a", 1)
+    np.testing.assert_allclose(points.get_ydata(), table.loc["c"].dropna())
+    np.testing.assert_allclose(curve.get_ydata()[[0, -1]], fit.to_tensor()[2, [0, -1]])
+
+
+def test_subjects_of_a_plain_fit_have_a_curve_for_each_further_cell():
+    fit = nd.factorize(N, 2, {1: "increasing"}, seed=0)
+    axes = nd.plot.subjects(fit, N).axes
+    assert len(axes) == len(N) and len(axes[0].lines) == 2 * N.shape[2] and not axes[0].collections
+    np.testing.assert_allclose(axes[1].lines[2].get_ydata(), fit.to_tensor()[1, :, 1])
+
+
+def test_the_range_over_equivalent_fits_is_shaded():
+    found = nd.equivalents(nd.factorize(N[..., 0], 2, {1: "increasing"}, seed=0), seed=0)
+    heights = nd.plot.factors(found).axes[1].collections[0].get_paths()[0].vertices[:, 1]
+    lower, upper = found.factors()[1]
+    assert (heights.min(), heights.max()) == (lower[:, 0].min(), upper[:, 0].max())

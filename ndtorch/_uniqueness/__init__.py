@@ -1,0 +1,1 @@
+"""Other factorizations of one model. docs/trust.md has the method."""

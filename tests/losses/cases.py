@@ -1,0 +1,74 @@
+"""Every kind of loss, with an oracle from SciPy. The contract and the tests of every pair of options draw on them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import special, stats
+
+from ndtorch.losses import Binomial, Huber, NegativeBinomial, Poisson
+
+from .. import oracles
+
+
+class Case(NamedTuple):
+    argument: Any
+    flag: str | None  # for the command line
+    values: Callable  # of each cell, from the data and the model
+    draw: Callable  # from a generator and the expected data
+    expected: Callable = np.asarray
+
+
+def divergence(beta):
+    return lambda data, model: oracles.divergence(beta, torch.tensor(data), torch.tensor(model)).numpy()
+
+
+def noisy(rng, mean):
+    return mean * np.exp(rng.normal(0, 0.2, mean.shape))
+
+
+def counts(rng, mean):
+    return rng.poisson(mean).astype(float)
+
+
+def proportions(rng, mean):
+    return rng.binomial(20, mean) / 20
+
+
+def binomial(data, chance):
+    yes = np.round(20 * data)
+    return (stats.binom.logpmf(yes, 20, data) - stats.binom.logpmf(yes, 20, chance)) / 20
+
+
+def poisson(data, mean):
+    return stats.poisson.logpmf(data, data) - stats.poisson.logpmf(data, mean)
+
+
+def negative_binomial(data, mean):
+    return stats.nbinom.logpmf(data, 5, 5 / (5 + data)) - stats.nbinom.logpmf(data, 5, 5 / (5 + mean))
+
+
+def chance_of_odds(odds):
+    return odds / (1 + odds)
+
+
+def log_cosh(data, model):
+    return torch.logaddexp(data - model, model - data) - np.log(2)
+
+
+LOSSES = {
+    "gaussian": Case("gaussian", "gaussian", divergence(2), noisy),
+    "poisson": Case("poisson", "poisson", poisson, counts),
+    "multinomial": Case("multinomial", "multinomial", poisson, counts),
+    "exponential": Case("exponential", "exponential", divergence(0), noisy),
+    "beta": Case(1.5, "1.5", divergence(1.5), noisy),
+    "odds": Case(Binomial(), "binomial", lambda x, m: binomial(x, chance_of_odds(m)), proportions, chance_of_odds),
+    "logit": Case(
+        Binomial("logit"), "binomial:logit", lambda x, m: binomial(x, special.expit(m)), proportions, special.expit
+    ),
+    "log": Case(Poisson("log"), "poisson:log", lambda x, m: poisson(x, np.exp(m)), counts, np.exp),
+    "negative-binomial": Case(NegativeBinomial(0.2), "negative-binomial:0.2", negative_binomial, counts),
+    "huber": Case(Huber(0.3), "huber:0.3", lambda x, m: special.huber(0.3, x - m), noisy),
+    "callable": Case(log_cosh, None, lambda x, m: np.logaddexp(x - m, m - x) - np.log(2), noisy),
+}

@@ -1,0 +1,88 @@
+"""What every loss must do, on every backend. A new one joins by an entry in `LOSSES`."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import ndtorch as nd
+from ndtorch._backends import Block, Segments, select_backend
+from ndtorch._backends.portable import pairs
+from ndtorch._losses import NAMED, PUBLIC, read_loss
+
+from .cases import LOSSES
+
+every_loss = pytest.mark.parametrize(
+    "case",
+    [case for case in LOSSES.values() if not callable(case.argument)],
+    ids=lambda case: str(read_loss(case.argument).name),
+)
+
+
+def test_every_built_in_loss_has_a_case():
+    tested = {type(read_loss(case.argument)) for case in LOSSES.values()}
+    assert {*PUBLIC.values(), *map(type, NAMED.values())} <= tested
+
+
+def cells(case, shape=(3, 4, 9), rank=3, dtype=torch.float64, device="cpu"):
+    rng = np.random.default_rng(0)
+    factors = [rng.uniform(0.3, 1, (2, rank, size)) for size in shape]
+    factors[0] -= 0.7 * read_loss(case.argument).allows_negative_model
+    model = np.einsum("tri,trj,trk->tijk", *factors)
+    arrays = [case.draw(rng, case.expected(abs(model[0]))), rng.random(shape), model, *factors]
+    return [torch.tensor(each, dtype=dtype, device=device) for each in arrays]
+
+
+@every_loss
+def test_its_value_is_half_the_deviance_and_its_slope_is_that_values(case):
+    loss, (data, _, model, *_) = read_loss(case.argument), cells(case)
+    np.testing.assert_allclose(
+        loss.values(data, model), case.values(data.numpy(), model.numpy()), rtol=1e-9, atol=1e-12
+    )
+    slope, curvature = loss.terms(data, model)
+    rise = case.values(data.numpy(), model.numpy() + 1e-6) - case.values(data.numpy(), model.numpy() - 1e-6)
+    np.testing.assert_allclose(slope, rise / 2e-6, rtol=1e-5, atol=1e-7)
+    assert (curvature >= 0).all()
+    np.testing.assert_allclose(loss.expected(model), case.expected(model.numpy()))
+
+
+@every_loss
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("rank", [1, 5])
+def test_its_kernels_agree_with_its_class(case, dtype, rank, backend, device):
+    loss, engine = read_loss(case.argument), select_backend(backend, torch.device(device))
+    data, weights, model, *factors = cells(case, rank=rank, dtype=dtype, device=device)
+    slope, curvature = (weights * each for each in loss.terms(data, model))
+    expected = [
+        (weights * loss.values(data, model)).sum((1, 2, 3)),
+        torch.einsum("tijk,trj,trk->tri", slope, *factors[1:]),
+        torch.einsum("tijk,trj,trk->tri", curvature, *map(pairs.products, factors[1:])),
+    ]
+    index = torch.ones_like(data).nonzero().T.int()
+    starts = torch.arange(len(data) + 1, device=device) * data[0].numel()
+    listed = Segments(
+        starts, torch.stack([index[1], index[2] + data.shape[1]]), data.flatten(), weights.flatten(), False
+    )
+    block, tolerance = Block(data, weights, 1.0), 1e-9 if dtype == torch.float64 else 2e-4
+    assert engine.fuses(loss, rank) == (backend != "torch")
+    for found in (
+        [engine.dense_loss(loss, block, factors), *engine.dense_terms(loss, block, factors, False)],
+        [
+            engine.listed_loss(loss, listed, factors[0], factors[1:]),
+            *engine.listed_terms(loss, listed, factors[0], factors[1:], False),
+        ],
+    ):
+        torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance, check_dtype=False)
+
+
+@every_loss
+def test_explained_is_beside_the_best_constant_and_it_is_saved_with_the_fit(case, tmp_path):
+    data = cells(case)[0].numpy()
+    fit = nd.factorize(data, 1, loss=case.argument, seed=0, restarts=1, max_iter=5, tol=0)
+    least = min(case.values(data, np.full_like(data, level)).sum() for level in np.geomspace(0.02, 50, 4000))
+    assert fit.loss / (1 - fit.explained) == pytest.approx(least, rel=1e-4)
+    fit.save(tmp_path / "fit")
+    for copy in (nd.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
+        np.testing.assert_array_equal(copy.expected(), fit.expected())
+        np.testing.assert_array_equal(copy.transform(data), fit.transform(data))

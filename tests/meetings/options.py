@@ -1,0 +1,166 @@
+"""Every option and its values. A new one joins the tests of every pair by being listed here, and used in `pose`."""
+
+import itertools
+import random
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+import ndtorch as nd
+from ndtorch._solvers.choice import SOLVERS
+
+from .. import oracles
+from ..losses.cases import LOSSES
+from ..orders.cases import ORDERS
+
+# Shapes and ranks on both sides of what picks a route: 4,096 cells for stacked draws, 2**14 for lists and rough steps,
+# 20,000 for gaps, 2**17 for rough least squares and a compressed core, and rank 16 for a product curvature.
+SIZES = {
+    "tiny": ((7, 6), 2),
+    "rank one": ((7, 6, 3), 1),
+    "four modes": ((6, 8, 3, 2), 3),
+    "stacked": ((16, 16, 16), 2),
+    "not stacked": ((70, 60), 3),
+    "listed": ((30, 28, 25), 3),
+    "compressed": ((60, 48, 48), 2),
+    "high rank": ((24, 22, 36), 17),
+}
+OPTIONS = {
+    "entry": ["factorize", "transform", "select_rank", "bootstrap", "tensorly", "sklearn", "nn", "command", "resume"],
+    "order": list(ORDERS),
+    "loss": list(LOSSES),
+    "solver": ["auto", *(name for name in SOLVERS if name != "em")],
+    "storage": ["dense", "sparse", "streamed"],
+    "missing": [0, 0.02, 0.3, 0.7],
+    "weights": ["none", "mild", "wide"],
+    "signed": [False, True],
+    "known": [False, True],
+    "fixed": [False, True],
+    "pooled": [False, True],
+    "init": ["random", "als", "given"],
+    "penalty": ["none", "l1", "l2"],
+    "dtype": ["float64", "float32"],
+    "size": list(SIZES),
+    "data": ["plain", "zero slices", "baseline", "collinear"],
+}
+
+
+def clashes(case):
+    """The words that a refusal may name. A case with none must be fitted."""
+    loss = LOSSES[case.loss]
+    has_negative_model = case.loss in ("gaussian", "logit", "log", "huber", "callable")
+    is_beta = case.loss in ("gaussian", "poisson", "multinomial", "exponential", "beta")
+    is_matrix, is_convex = (
+        len(SIZES[case.size][0]) == 2,
+        case.loss not in ("exponential", "odds", "negative-binomial", "callable"),
+    )
+    rules = {
+        "signed": case.signed and (not has_negative_model or case.solver == "mu" or case.entry == "nn"),
+        "l1": case.signed and case.penalty == "l1",
+        "hals": case.solver == "hals" and case.loss != "gaussian",
+        "mu": case.solver == "mu" and (not is_beta or oracles.is_curve(ORDERS[case.order](6))),
+        "active-set": case.solver == "active-set" and not (case.fixed and is_convex and case.entry != "select_rank"),
+        "pooled": case.pooled
+        and (case.loss != "gaussian" or case.penalty != "none" or case.solver in ("mu", "active-set")),
+        "fixed_modes": case.fixed and (case.init != "given" or case.known),
+        "init": case.entry == "select_rank" and case.init == "given",
+        "positive": case.loss == "exponential" and case.data == "zero slices",
+        "whole numbers": case.entry == "bootstrap" and case.loss in ("odds", "logit") and case.weights == "wide",
+        "not offered": (
+            case.entry == "command" and (loss.flag is None or case.known or case.fixed or case.init == "given")
+        )
+        or (case.entry == "tensorly" and (case.solver != "auto" or case.weights != "none" or case.known or case.pooled))
+        or (case.entry == "tensorly" and (case.penalty == "l2" or (case.signed and case.penalty == "l1")))
+        or (case.entry == "tensorly" and case.fixed and case.init != "given")
+        or (case.entry == "sklearn" and (not is_matrix or case.fixed or case.weights != "none")),
+    }
+    return {word for word, holds in rules.items() if holds}
+
+
+def pairs_of(choice):
+    return set(itertools.combinations(choice.items(), 2))
+
+
+def every_pair():
+    """Cases in which each two values meet. They meet in a case that is fitted, unless the two themselves clash."""
+    rng, cases = random.Random(0), []
+    values = [[(name, value) for value in each] for name, each in OPTIONS.items()]
+    unmet = dict.fromkeys(
+        pair for first, second in itertools.combinations(values, 2) for pair in itertools.product(first, second)
+    )
+
+    def merit(choice):
+        return -len(clashes(SimpleNamespace(**choice))), sum(pair in unmet for pair in pairs_of(choice))
+
+    while unmet:
+        held = dict(next(iter(unmet)))
+        climbed = []
+        while len(climbed) < 12 and not (climbed and merit(climbed[-1])[0] == 0):
+            choice = {name: held.get(name, rng.choice(each)) for name, each in OPTIONS.items()}
+            for name in rng.sample([name for name in OPTIONS if name not in held], len(OPTIONS) - 2):
+                choice = max(({**choice, name: value} for value in OPTIONS[name]), key=merit)
+            climbed.append(choice)
+        choice = max(climbed, key=merit)
+        cases.append(SimpleNamespace(**choice))
+        for pair in [tuple(held.items())] if clashes(cases[-1]) else pairs_of(choice):
+            unmet.pop(pair, None)
+    return cases
+
+
+class Posed(NamedTuple):
+    tensor: Any
+    dense: np.ndarray  # with NaN in the missing cells
+    weights: np.ndarray
+    rank: int
+    orders: list
+    options: dict
+
+
+def pose(case, folder):
+    """Mode 0 is unordered, and may be signed or pooled. Mode 1 has the order, and may be known or fixed."""
+    rng, (shape, rank), loss = np.random.default_rng(0), SIZES[case.size], LOSSES[case.loss]
+    orders = [None, ORDERS[case.order](shape[1]), *[None] * (len(shape) - 2)]
+    factors = [rng.random((size, rank)) ** 2 + 0.05 for size in shape]
+    factors[1] = (
+        nd.project(np.sort(factors[1] ** rng.uniform(0.3, 3, rank), 0), orders[1], 0)
+        + 0.05
+        + 0.1 * nd.project(factors[1], orders[1], 0)
+    )
+    if case.data == "collinear":
+        factors[-1] = factors[-1][:, :1] + 0.01 * factors[-1]
+    model = oracles.model(np.ones(rank), factors).numpy()
+    level = 1 if case.loss in ("odds", "logit", "log") else 4
+    factors[0], model = (each * level / model.mean() for each in (factors[0], model))
+    model = model.clip(0, 6 * level) + (case.data == "baseline") * (2 if level == 1 else 400)
+    dense = loss.draw(rng, loss.expected(model)).astype(case.dtype)
+    if case.data == "zero slices":
+        dense[1] = dense[:, 0] = 0
+    dense[rng.random(shape) < case.missing] = np.nan
+    weights = {"none": np.ones(shape), "mild": rng.integers(1, 4, shape), "wide": 10 ** rng.uniform(-3, 3, shape)}[
+        case.weights
+    ]
+    options = {
+        "loss": loss.argument,
+        "solver": case.solver,
+        "init": (np.ones(rank), factors) if case.init == "given" else case.init,
+        **({} if case.weights == "none" else {"cell_weights": weights}),
+        **({"signed": [0]} if case.signed else {}),
+        **({"known": {1: factors[1][:, :1]}} if case.known else {}),
+        **({"fixed_modes": list(range(1, len(shape)))} if case.fixed else {}),
+        **({"pooled": 0} if case.pooled else {}),
+        **({} if case.penalty == "none" else {case.penalty: 0.01}),
+        "restarts": 2,
+        "seed": 0,
+    }
+    tensor = dense
+    if case.storage == "sparse":
+        listed = ~np.isnan(dense) if case.missing else dense != 0
+        tensor = scipy.sparse.coo_array((dense[listed], np.nonzero(listed)), shape)
+        options["absent"] = "missing" if case.missing else "zero"
+    elif case.storage == "streamed":
+        np.save(folder / "data.npy", dense)
+        tensor = np.load(folder / "data.npy", "r")
+        options["memory_limit"] = 400_000 + 4_000 * rank * (rank + sum(shape)) + dense.nbytes
+    return Posed(tensor, dense, weights, rank, orders, options)

@@ -1,0 +1,184 @@
+"""Every pair of options, through every entry point. A case passes the oracles, or is refused by name."""
+
+import json
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+
+import ndtorch as nd
+from ndtorch._cli import main
+from ndtorch.sklearn import NondecreasingNMF
+from ndtorch.tensorly import nondecreasing_parafac
+
+from .. import oracles
+from ..losses.cases import LOSSES
+from ..solvers.problems import assert_identical
+from .options import OPTIONS, clashes, every_pair, pose
+
+CASES = [case for case in every_pair() if "not offered" not in clashes(case)]
+
+
+def factorize(posed, **changes):
+    return nd.factorize(posed.tensor, posed.rank, posed.orders, **posed.options | changes)
+
+
+def only(posed, *names):
+    return {name: value for name, value in posed.options.items() if name in names}
+
+
+def true_loss(case, posed, model):
+    seen = ~np.isnan(posed.dense)
+    data, model = posed.dense[seen].astype(float), np.asarray(model, float)[seen]
+    data = np.round(20 * data) / 20 if case.loss in ("odds", "logit") else data
+    return posed.weights[seen] @ LOSSES[case.loss].values(data, model)
+
+
+def model_of(case, fit):
+    return fit.expected() if case.loss == "multinomial" else oracles.model(*fit).numpy()
+
+
+def check(case, posed, fit):
+    """Feasible, with the loss of its own factors; and if it says that it converged, block descent gains no more."""
+    for mode, factor in enumerate(fit.factors):
+        assert oracles.is_feasible(factor, posed.orders[mode], not (case.signed and mode == 0))
+        assert np.asarray(factor).dtype == case.dtype
+    if case.known:
+        np.testing.assert_allclose(fit.factors[1][:, :1], posed.options["known"][1], rtol=1e-6)
+    is_single = case.dtype == "float32"
+    slack = (1e-7 if is_single else 1e-12) * np.nansum(posed.weights * posed.dense)
+    assert fit.loss == pytest.approx(
+        true_loss(case, posed, model_of(case, fit)), rel=2e-3 if is_single else 1e-7, abs=slack
+    )
+    if fit.converged and not (case.pooled or case.penalty != "none"):
+        weights = fit.weights * (fit.expected().sum() if case.loss == "multinomial" else 1)
+        further = factorize(posed, init=(weights, fit.factors), solver="pg", restarts=1, max_iter=20, tol=0)
+        assert further.loss > (1 - 2e-3) * fit.loss - slack
+
+
+def through_transform(case, posed, folder):
+    fit = factorize(posed)
+    scores = fit.transform(posed.tensor, **only(posed, "cell_weights", "absent", "memory_limit", "l1", "l2"))
+    assert oracles.is_feasible(np.asarray(scores), None, not case.signed)
+    if fit.converged and case.loss != "multinomial":
+        loss = true_loss(case, posed, oracles.model(fit.weights, [scores, *fit.factors[1:]]))
+        assert loss <= 1.02 * fit.loss + 1e-6 * np.nansum(posed.weights * posed.dense)
+    return fit
+
+
+def through_select_rank(case, posed, folder):
+    selection = nd.select_rank(posed.tensor, {1, posed.rank}, posed.orders, folds=2, **posed.options)
+    assert np.isfinite([selection.loss, selection.cv_loss, selection.cv_error]).all()
+    return selection.fits[posed.rank]
+
+
+def through_bootstrap(case, posed, folder):
+    fit = factorize(posed)
+    draws = nd.bootstrap(
+        posed.tensor, fit, draws=3, seed=0, max_iter=30, **only(posed, "cell_weights", "absent", "memory_limit")
+    )
+    lower, upper = map(np.asarray, draws.cells())
+    assert np.isfinite([lower, upper]).all() and (lower <= upper).all() and (lower < upper).any()
+    return fit
+
+
+def through_tensorly(case, posed, folder):
+    options = only(posed, "loss", "init", "fixed_modes", "restarts") | {
+        "sparsity_coefficients": posed.options.get("l1")
+    }
+    options |= {"nn_modes": set(range(case.signed, len(posed.orders))), "n_iter_max": 1000, "random_state": 0}
+    found = nondecreasing_parafac(posed.dense if case.missing else posed.tensor, posed.rank, posed.orders, **options)
+    fit = factorize(posed)
+    assert all(
+        oracles.is_feasible(each, order, not case.signed)
+        for each, order in zip(found.factors, posed.orders, strict=True)
+    )
+    model = oracles.model(*found) * (fit.expected().sum() if case.loss == "multinomial" else 1)
+    assert true_loss(case, posed, model) == pytest.approx(fit.loss, rel=0.01, abs=1e-4)
+    return fit
+
+
+def through_sklearn(case, posed, folder):
+    options, start = only(posed, "loss", "solver", "restarts", "signed", "pooled", "known", "l1", "l2"), {}
+    if case.init == "given":
+        start = {"W": posed.options["init"][1][0], "H": posed.options["init"][1][1].T}
+    estimator = NondecreasingNMF(
+        posed.rank, order=posed.orders[1], init="custom" if start else case.init, random_state=0, **options
+    )
+    assert np.isfinite(estimator.fit_transform(posed.dense if case.missing else posed.tensor, **start)).all()
+    return estimator.factorization_
+
+
+def through_nn(case, posed, folder):
+    fit = factorize(posed)
+    module = nd.nn.NDTensor.from_factorization(fit)
+    expected = torch.as_tensor(fit.to_tensor())
+    torch.testing.assert_close(module.to_tensor(), expected, rtol=1e-4, atol=1e-5 * float(abs(expected).max()))
+    nd.nn.Encoder(module)(torch.from_numpy(np.nan_to_num(posed.dense))).sum().backward()
+    assert all(each.grad is None or each.grad.isfinite().all() for each in module.parameters())
+    return fit
+
+
+def order_flag(order, folder):
+    if isinstance(order, nd.Poset):
+        (folder / "order.json").write_text(json.dumps({"elements": len(order), "relations": order.edges.T.tolist()}))
+        return folder / "order.json"
+    if not isinstance(order, nd.Curve):
+        return order or "none"
+    if order.at is not None:
+        np.savetxt(folder / "at.txt", order.at)
+    words = [
+        order.trend,
+        order.curvature,
+        order.df and f"df={order.df}",
+        order.at is not None and f"at={folder}/at.txt",
+    ]
+    return "curve:" + ",".join(filter(None, words))
+
+
+def through_command(case, posed, folder, capsys):
+    (scipy.sparse.save_npz if case.storage == "sparse" else np.savez)(folder / "data.npz", posed.tensor)
+    np.save(folder / "weights.npy", posed.weights)
+    flags = only(posed, "solver", "init", "pooled", "l1", "l2", "restarts", "seed", "absent", "memory_limit")
+    flags |= {
+        "loss": LOSSES[case.loss].flag,
+        "rank": posed.rank,
+        "out": folder / "fit.npz",
+        "order": f"1={order_flag(posed.orders[1], folder)}",
+    }
+    flags |= ({"signed": 0} if case.signed else {}) | (
+        {"cell_weights": folder / "weights.npy"} if case.weights != "none" else {}
+    )
+    data = folder / ("data.npy" if case.storage == "streamed" else "data.npz")
+    if main(["fit", str(data), *(f"--{name.replace('_', '-')}={value}" for name, value in flags.items())]):
+        raise ValueError(capsys.readouterr().err)
+    return nd.load(folder / "fit.npz")
+
+
+def through_resume(case, posed, folder):
+    factorize(posed, checkpoint=folder / "run", max_iter=7)
+    fit = factorize(posed, checkpoint=folder / "run")
+    assert_identical(fit, factorize(posed))
+    return fit
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(str(vars(case)[name]) for name in OPTIONS))
+@pytest.mark.quick_cases(12)
+def test_a_meeting(case, tmp_path, capsys):
+    posed, refusal = pose(case, tmp_path), None
+    entries = {"factorize": lambda *_: factorize(posed), "command": lambda *given: through_command(*given, capsys)}
+    with warnings.catch_warnings():
+        for name in ("the best restart had not", ".*refits had not"):
+            warnings.filterwarnings("ignore", name)
+        warnings.simplefilter("ignore", nd.ModelWarning)
+        try:
+            fit = entries.get(case.entry, globals().get(f"through_{case.entry}"))(case, posed, tmp_path)
+        except (ValueError, TypeError) as error:
+            if not any(word in str(error) for word in clashes(case)):
+                raise
+            refusal = error
+        assert (refusal is not None) == bool(clashes(case))
+        if refusal is None:
+            check(case, posed, fit)
