@@ -62,7 +62,7 @@ if(processor MATCHES "^(x86_64|AMD64|amd64|x64)$")
 endif()
 
 file(GLOB sources CONFIGURE_DEPENDS core/*.cpp core/orders/*.cpp core/python/*.cpp)
-nanobind_add_module(_core ${nanobind_options} NOMINSIZE ${sources})
+nanobind_add_module(_core NOMINSIZE ${sources})
 target_link_libraries(_core PRIVATE settings Threads::Threads)
 
 # Each set has its own namespace. The standard library's inline functions do not, and the linker keeps the first copy

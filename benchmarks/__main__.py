@@ -1,4 +1,4 @@
-"""Run every benchmark and rewrite the results in docs/, or run the named ones and only print them.
+"""Run every benchmark, or the named ones. Each table of docs/benchmarks.md whose benchmarks all ran is rewritten.
 
 Rows are printed to standard error, since some peers chatter on standard output.
 """
@@ -7,23 +7,30 @@ import argparse
 import logging
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import torch
 from threadpoolctl import threadpool_limits
 
-from . import costs, default, projection, races, report, scale
+from . import accuracy, costs, default, kernels, projection, races, report, scale
 from .harness import Row
 
 SUITE = {
-    "default": (report.DEFAULT, default.calls),
+    **{group: (report.DEFAULT, partial(default.calls, group)) for group in default.GROUPS},
     "real": (report.RACES, races.real),
     "gaussian": (report.RACES, races.gaussian),
     "poisson": (report.RACES, races.poisson),
     "sparse": (report.RACES, races.sparse),
+    "binomial": (report.RACES, races.binomial),
+    "accuracy": (report.ACCURACY, accuracy.hidden),
+    "kernels": (report.KERNELS, kernels.rates),
     "chains": (report.PROJECTION, projection.chains),
     "grid": (report.PROJECTION, projection.grid),
     "iterations": (report.COSTS, costs.iterations),
+    "likelihoods": (report.COSTS, costs.likelihoods),
+    "pooling": (report.COSTS, costs.pooling),
+    "equivalents": (report.COSTS, costs.equivalents),
     "storage": (report.COSTS, costs.storage),
     "models": (report.COSTS, costs.models),
     "largest": (report.COSTS, scale.largest),
@@ -44,8 +51,9 @@ def main() -> None:
             for row in measure(options.device):
                 print(" | ".join(filter(None, report.cells(section, row).values())), file=sys.stderr)
                 results.setdefault(section, []).append(row)
-    if not options.only:
-        report.write(results, options.device, Path(__file__).parents[1] / "docs")
+    partial_sections = {section for name, (section, _) in SUITE.items() if name not in (options.only or SUITE)}
+    if whole := {section: rows for section, rows in results.items() if section not in partial_sections}:
+        report.write(whole, options.device, Path(__file__).parents[1] / "docs")
 
 
 if __name__ == "__main__":

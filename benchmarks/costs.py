@@ -6,18 +6,20 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas
 import scipy.sparse
 import torch
 
 import ndtorch as nd
 
+from . import problems
 from .harness import Row, once, timed
 from .problems import RISING, planted, sparse_counts
 
 
 def _per_iteration(tensor: Any, rank: int, device: str, length: int = 20, **options: Any) -> float:
     """The difference between a long and a short fit."""
-    fit = partial(nd.factorize, tensor, rank, RISING, seed=0, tol=0, device=device, **options)
+    fit = partial(nd.factorize, tensor, rank, **{"orders": RISING, "seed": 0, "tol": 0, "device": device, **options})
     fit(max_iter=2)
     extras = (once(partial(fit, max_iter=2 + length))[0] - once(partial(fit, max_iter=2))[0] for _ in range(3))
     return statistics.median(extras) / length
@@ -30,13 +32,58 @@ def iterations(device: str) -> Iterator[Row]:
     plain = _per_iteration(complete, 10, device, 60, solver="hals")
     for name, tensor, options in (
         ("one NaN", holed, {"solver": "hals", "length": 60}),
-        ("Poisson", complete, {"loss": 1, "length": 5}),
-        ("β = 1.5", complete, {"loss": 1.5, "length": 5}),
+        ("Poisson", complete, {"loss": 1, "solver": "pg", "length": 5}),
+        ("β = 1.5", complete, {"loss": 1.5, "solver": "pg", "length": 5}),
     ):
         seconds = _per_iteration(tensor, 10, device, **options)
         yield Row(f"An iteration at 100³, rank 10, {name}", seconds, "complete and Gaussian", plain)
     counts = sparse_counts((5000, 3000, 1000), 16, 2_050_000)
     yield Row("An iteration on 2 million nonzeros, rank 16", _per_iteration(counts, 16, device, 5))
+
+
+def likelihoods(device: str) -> Iterator[Row]:
+    counts = problems.planted_counts((60,) * 3, 8)
+    measure = partial(_per_iteration, rank=8, device=device, solver="pg")
+    poisson = measure(counts, loss="poisson")
+    for name, tensor, options in (
+        ("binomial", counts / counts.max(), {"loss": "binomial"}),
+        ("binomial on the logit", counts / counts.max(), {"loss": nd.losses.Binomial("logit"), "signed": [0]}),
+        ("Poisson on the logarithm", counts, {"loss": nd.losses.Poisson("log"), "signed": [0]}),
+        ("negative binomial", counts, {"loss": nd.losses.NegativeBinomial(0.1)}),
+        ("Huber", counts, {"loss": nd.losses.Huber(2)}),
+    ):
+        yield Row(f"An iteration at 60³, rank 8, {name}", measure(tensor, **options), "Poisson", poisson)
+
+
+def _visits(subjects: int, times: int) -> nd.LongTable:
+    rng = np.random.default_rng(0)
+    time = (rng.integers(0, times // 5, (subjects, 5)) + times // 5 * np.arange(5)) / times
+    value = (rng.gamma(8, 1 / 8, (4, subjects, 1)) * time ** np.array([0, 0.4, 1, 4])[:, None, None]).sum(0)
+    columns = {"subject": np.arange(subjects).repeat(5), "time": time.ravel(), "value": rng.normal(value, 0.05).ravel()}
+    return nd.from_frame(pandas.DataFrame(columns), ["subject", "time"], "value")
+
+
+def pooling(device: str) -> Iterator[Row]:
+    visits, curve = _visits(100_000, 10_000), {1: nd.Curve("increasing", df=10)}
+    cases = [problems.Problem("10⁵ subjects with 5 visits", visits, 4, curve, options={"restarts": 1})]
+    for problem in cases + ([problems.soybean(), problems.ccle()] if problems.has_real_data() else []):
+        options = {"orders": problem.orders, "length": 30, **problem.options}
+        pooled, plain = (
+            _per_iteration(problem.tensor, problem.rank, device, **options, **each)
+            for each in ({"pooled": 0}, {"solver": "hals"})
+        )
+        yield Row(f"An iteration, pooled: {problem.title}", pooled, "not pooled", plain)
+    seconds, fit = once(partial(cases[0].fit, device, pooled=0, seed=0))
+    yield Row(
+        f"A whole pooled fit: {cases[0].title}", seconds, note=f"converged: {fit.converged}, in {fit.n_iter} iterations"
+    )
+
+
+def equivalents(device: str) -> Iterator[Row]:
+    for problem in (problems.growth(), problems.covid()) if problems.has_real_data() else ():
+        search = partial(nd.equivalents, problem.fit(device, seed=0), seed=0)
+        note = "unique" if search().unique else "not unique"
+        yield Row(f"`equivalents`: {problem.title}", timed(search)[0], note=note)
 
 
 def storage(device: str) -> Iterator[Row]:

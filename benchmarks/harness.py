@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import torch
 
+LONG = 3.0  # seconds; a longer call is timed once
+
 
 class Curve(NamedTuple):
     """The losses at which whole calls of growing length end."""
@@ -23,6 +25,8 @@ class Row(NamedTuple):
     theirs: float = math.nan
     note: str = ""
     curves: tuple[Curve, Curve] | None = None  # ours and theirs
+    ratio: float = math.nan  # for a row that has no times
+    figures: dict[str, str] | None = None  # by their headings, for a table that is not one of times
 
 
 def once(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -42,5 +46,5 @@ def timed(work: Callable[[], Any], seconds: float = 1.0) -> tuple[float, Any]:
     """The median of 3 to 25 calls, or one call of over three seconds. The caller has warmed the code up."""
     settle()
     first, result = once(work)
-    more = 0 if first > 3 else int(min(24, max(2, seconds / first)))
+    more = 0 if first > LONG else int(min(24, max(2, seconds / first)))
     return statistics.median([first] + [once(work)[0] for _ in range(more)]), result

@@ -13,12 +13,15 @@ import torch
 from matplotlib.figure import Figure
 
 import ndtorch as nd
+from ndtorch._backends.native.engine import instruction_set
 
 from .harness import Row
 from .races import GOAL
 
 DEFAULT, RACES, PROJECTION, COSTS = "The default call", "Races", "Projection", "Other costs"
-_PACKAGES = ("torch", "numba", "tensorly", "scikit-learn", "pyplanc", "pygenten", "pyttb", "scipy")
+ACCURACY, KERNELS = "Accuracy", "Kernels"
+_SECTIONS = (DEFAULT, RACES, ACCURACY, PROJECTION, KERNELS, COSTS)
+_PACKAGES = ("torch", "statsmodels", "tensorly", "scikit-learn", "pyplanc", "pygenten", "pyttb", "scipy")
 _PACKAGES += ("clarabel", "torchisotonic")
 _PANELS = 6
 
@@ -37,12 +40,12 @@ def _times(ratio: float) -> str:
 
 def cells(section: str, row: Row) -> dict[str, str]:
     """By the headings of their columns."""
-    if section == DEFAULT:
-        return {"Data": row.work, "Time": _duration(row.ours), "Result": row.note}
+    if row.figures:
+        return row.figures
     first = {"Work": row.work, "ndtorch": _duration(row.ours), "Beside": row.peer, "Its time": _duration(row.theirs)}
     if section == COSTS:
         return first | {"Times as long": _times(row.ours / row.theirs), "Note": row.note}
-    ratio = _times(row.theirs / row.ours)
+    ratio = _times(row.theirs / row.ours) or _times(row.ratio)
     return first | {"Times faster": f"**{ratio}**" if ratio and row.theirs < row.ours else ratio, "Note": row.note}
 
 
@@ -56,7 +59,7 @@ def _table(section: str, rows: list[Row]) -> str:
 def _hardware(device: str) -> str:
     info = Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    host = f"{model[1] if model else platform.processor()}, {torch.get_num_threads()} threads"
+    host = f"{model[1] if model else platform.processor()}, {instruction_set()}, {torch.get_num_threads()} threads"
     return f"{torch.cuda.get_device_name(device)} (peers on {host})" if device.startswith("cuda") else host
 
 
@@ -78,14 +81,22 @@ def _loss_against_time(races: list[Row]) -> Figure:
     return figure
 
 
+def _sections_of(text: str) -> dict[str, str]:
+    return {part.partition("\n")[0]: part.strip() for part in text.split("\n### ")[1:]}
+
+
 def write(results: Mapping[str, list[Row]], device: str, docs: Path) -> None:
-    """Replace this kind of device's section of docs/benchmarks.md, and its figure."""
+    """Replace these sections of this kind of device's results in docs/benchmarks.md, and the races' figure."""
     kind, page = torch.device(device).type, docs / "benchmarks.md"
     packages = ", ".join([f"ndtorch {nd.__version__}", *(f"{name} {version(name)}" for name in _PACKAGES)])
-    parts = [f"## Results: {kind}", f"Measured on {datetime.date.today()} on {_hardware(device)}, with {packages}."]
+    own = re.search(rf"^## Results: {kind}\n.*?(?=^## |\Z)", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+    sections = _sections_of(own[0]) if own else {}
     for section, rows in results.items():
         figure = [f"![Loss against time, beside each peer](benchmarks-{kind}.png)"] * (section == RACES)
-        parts += [f"### {section}", *figure, _table(section, rows)]
-    others = re.sub(rf"^## Results: {kind}\n.*?(?=^## |\Z)", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+        sections[section] = "\n\n".join([section, *figure, _table(section, rows)])
+    parts = [f"## Results: {kind}", f"Measured on {datetime.date.today()} on {_hardware(device)}, with {packages}."]
+    parts += [f"### {sections[name]}" for name in _SECTIONS if name in sections]
+    others = page.read_text().replace(own[0], "") if own else page.read_text()
     page.write_text(others.replace("## Method\n", "\n\n".join([*parts, "## Method\n"])))
-    _loss_against_time(results[RACES]).savefig(docs / f"benchmarks-{kind}.png", dpi=90)
+    if RACES in results:
+        _loss_against_time(results[RACES]).savefig(docs / f"benchmarks-{kind}.png", dpi=90)

@@ -1,15 +1,12 @@
 """The largest tensors, and start-up, in fresh processes."""
 
 import multiprocessing
-import os
 import resource
 import statistics
 import subprocess
 import sys
-import tempfile
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -51,13 +48,19 @@ def largest(device: str) -> Iterator[Row]:
         yield Row(f"Whole fit at rank 8: {work}", seconds, note=note)
 
 
+_FOUR_FITS = """
+import time, numpy, torch
+began = time.perf_counter()
+import ndtorch as nd
+data = nd.datasets.load_mental_health()
+nd.factorize(data.tensor, 2, data.orders, seed=0)
+nd.factorize(data.tensor, 2, data.orders, loss="poisson", seed=0)
+nd.factorize(data.tensor.astype("float32"), 2, {1: "unimodal"}, mask=data.tensor > 4, seed=0)
+nd.factorize(torch.tensor(data.tensor).to_sparse(), 2, {1: "increasing"}, solver="mu", seed=0)
+print(time.perf_counter() - began)
+"""
+
+
 def startup(device: str) -> Iterator[Row]:
-    """The README's first fit, as a whole process."""
-    example = (Path(__file__).parents[1] / "README.md").read_text().split("```python\n")[1].split("```")[0]
-    with tempfile.TemporaryDirectory() as cache:
-        variables = os.environ | {"NUMBA_CACHE_DIR": cache}
-        run = partial(subprocess.check_output, [sys.executable, "-c", example], env=variables)
-        cold, *warm = (once(run)[0] for _ in range(4))
-        bare = once(partial(subprocess.check_output, [sys.executable, "-c", "import torch"]))[0]
-    for state, seconds in (("empty compile cache", cold), ("warm cache", statistics.median(warm))):
-        yield Row(f"The README's example as a process, {state}", seconds, "`import torch`", bare)
+    seconds = (float(subprocess.check_output([sys.executable, "-W", "ignore", "-c", _FOUR_FITS])) for _ in range(3))
+    yield Row("A new process and four kinds of small fit, beyond `import torch`", statistics.median(seconds))

@@ -160,11 +160,11 @@ struct Problem {
     Index rank;
     Index split;  // the modes before and after it share a partial contraction
     Tolerance tolerance;
-    bool is_single;          // whether factors are kept in float32
-    bool is_least_squares;   // whether a mode's quadratic is exact and cheap
-    bool sums_changes;       // whether the objective is the running sum of those quadratics' values
-    bool avoids_zero;        // whether the loss may be infinite at a model of zero
-    bool may_be_rough;       // whether curvature, and the gradient in float32, may be approximate far from the end
+    bool is_single;            // whether factors are kept in float32
+    bool is_least_squares;     // whether a mode's quadratic is exact and cheap
+    bool sums_changes;         // whether the objective is the running sum of those quadratics' values
+    bool avoids_zero;          // whether the loss may be infinite at a model of zero
+    bool may_be_rough;         // whether curvature, and the gradient in float32, may be approximate far from the end
     std::optional<Work> work;  // if it takes joint steps
     std::optional<Compressed> compressed;
     std::optional<Pooling> pooling;

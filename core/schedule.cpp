@@ -7,11 +7,11 @@ namespace {
 
 // From a random start, joint steps tend to split a baseline among the components. Block descent does not.
 constexpr double first_iterations = 6;
-constexpr double memory = 0.6;         // what an iteration's gain and work count for, one iteration later
-constexpr double block_trial = 5;      // iterations; momentum needs a few
-constexpr double joint_trial = 3;      // steps, at least
+constexpr double memory = 0.6;          // what an iteration's gain and work count for, one iteration later
+constexpr double block_trial = 5;       // iterations; momentum needs a few
+constexpr double joint_trial = 3;       // steps, at least
 constexpr double joint_iterations = 8;  // at least, in a spell; each may be worth many of block descent
-constexpr double spell_per_trial = 3;  // in work, before any trial has failed
+constexpr double spell_per_trial = 3;   // in work, before any trial has failed
 
 }  // namespace
 

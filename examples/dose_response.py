@@ -17,5 +17,5 @@ print(fit)
 print("\nDose factors, from the highest dose to the lowest:", fit.factors[2].T.round(2), sep="\n")
 print(f"\nThe model's mean over the missing cells is {fit.to_tensor()[np.isnan(tensor)].mean():.3f}")
 
-nd.plot.factors(fit, ["ligand", "time", "dose, high to low", "cell type"]).savefig("dose_response.png", dpi=100)
+nd.plot.factors(fit, ["ligand", "time", "dose, high to low", "cell type"]).savefig("dose_response.png", dpi=70)
 print("Saved dose_response.png")

@@ -1,6 +1,7 @@
-"""Fit a coarse table, make it a monotone layer, and fine-tune that on scattered measurements."""
+"""Fit a coarse table, make it a monotone layer, and fine-tune that on scattered measurements. Needs matplotlib."""
 
 import torch
+from matplotlib import pyplot
 
 import ndtorch as nd
 
@@ -30,3 +31,11 @@ for step in range(301):
 fine = torch.linspace(0, 1, 101)
 surface = model(torch.cartesian_prod(fine, fine)).view(101, 101)
 print("Monotone in both inputs:", all((surface.diff(dim=dim) >= 0).all() for dim in (0, 1)))
+
+figure, axes = pyplot.subplots(1, 2, figsize=(8, 3.4), sharey=True, layout="constrained")
+for ax, values, title in zip(axes, (table, surface.detach()), ("The noisy table", "The tuned layer"), strict=True):
+    image = ax.imshow(values.T, origin="lower", extent=(0, 1, 0, 1), vmin=0, vmax=1.3)
+    ax.set(xlabel="dose", ylabel="hours", title=title)
+figure.colorbar(image, ax=axes, label="response")
+figure.savefig("fine_tune.png", dpi=80)
+print("Saved fine_tune.png")

@@ -1,4 +1,4 @@
-"""The paper's selenium table has no exact ND factorization. See why, and how close each rank comes."""
+"""The paper's selenium table has no exact ND factorization. See why, and how near each rank is. Needs matplotlib."""
 
 import ndtorch as nd
 
@@ -14,3 +14,8 @@ print(f"\nThe squared distance to the nearest such tensor is {((data.tensor - ne
 for rank in range(1, nd.geometry.max_rank(data.orders).upper + 1):
     fit = nd.factorize(data.tensor, rank, data.orders, restarts=32, seed=0)
     print(f"  rank {rank}: residual sum of squares {2 * fit.loss:.3f}")
+
+nd.plot.factors(nd.factorize(data.tensor, 3, data.orders, restarts=32, seed=0), data.mode_names).savefig(
+    "selenium.png", dpi=80
+)
+print("Saved selenium.png")

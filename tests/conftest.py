@@ -1,5 +1,7 @@
 import dataclasses
+import importlib.util
 import os
+import sys
 
 import pytest
 import torch
@@ -10,6 +12,11 @@ if not torch.cuda.is_available():
 os.environ.setdefault("MPLBACKEND", "Agg")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)  # the workers fill the cores; tests of threading ask for `two_threads`
+if path := os.environ.get("NDTORCH_TESTED_CORE"):  # another build of it, such as one with sanitizers
+    spec = importlib.util.spec_from_file_location("ndtorch._core", path)
+    sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(sys.modules[spec.name])
+    importlib.import_module("ndtorch")._core = sys.modules[spec.name]
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,6 +1,5 @@
 """Every example runs, and so does every code block of the manual."""
 
-import importlib
 import os
 import re
 import runpy
@@ -16,10 +15,14 @@ import ndtorch as nd
 from .processes import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ("files", "large", "tutorial")
+SLOW_PAGES = ("data", "files", "large", "tutorial")
+DATA_FILES = {"pig_growth": "pigs.csv", "snails": "snails.csv", "sparse_growth": "berkeley_growth.csv"}
 PRINTED = {
     "dose_response": "192 of 4992 cells are missing",
     "fine_tune": "Monotone in both inputs: True",
+    "large_file": "8 times the memory limit",
+    "snails": "rank 2: deviance 25.01",
+    "sparse_growth": "pooled curves: error 2.",
     "mental_health": "Residual sum of squares 55.23",
     "pig_growth": "volume=max: residual sum of squares 368.8456",
     "pmf_cdf": "Class shares: [0.7 0.3]",
@@ -38,7 +41,7 @@ def scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 @pytest.mark.quick_cases(3)
 def test_example(path, request, monkeypatch, capsys):
-    arguments = [f"{request.getfixturevalue('data_folder')}/pigs.csv"] if path.stem == "pig_growth" else []
+    arguments = [f"{request.getfixturevalue('data_folder')}/{DATA_FILES[path.stem]}"] if path.stem in DATA_FILES else []
     monkeypatch.setattr(sys, "argv", [str(path), *arguments])
     runpy.run_path(str(path), run_name="__main__")
     output = capsys.readouterr().out
@@ -57,7 +60,7 @@ def test_page(page):
         assert language in ("python", "sh")
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
-        elif "-m venv" in code:  # the set-up that these very tests run under
+        elif "-m venv" in code or "mkdocs" in code:  # the set-up that these very tests run under
             assert code in (ROOT / ".ci" / "run").read_text()
         else:
             subprocess.run(["sh", "-ec", code], env=os.environ | variables, check=True, timeout=300)
@@ -65,8 +68,9 @@ def test_page(page):
         assert (page.parent / target).exists(), target
 
 
-def test_the_reference_lists_every_public_name():
-    modules = [nd, *(importlib.import_module(f"ndtorch.{name}") for name in nd._FRONTS)]
-    names = {name for module in modules for name in module.__all__} | set(nd.factorize.__kwdefaults__)
-    names |= {name for kind in (nd.Poset, nd.Factorization) for name in vars(kind) if not name.startswith("_")}
-    assert names <= set(re.findall(r"`(\w+)", (ROOT / "docs" / "api.md").read_text()))
+def test_the_reference_is_that_of_the_docstrings():
+    generated = runpy.run_path(str(ROOT / "docs" / "hooks.py"))["index_of_names"]()
+    assert (ROOT / "docs" / "api.md").read_text() == generated, "run python docs/hooks.py"
+    assert {*nd.__all__, *nd.factorize.__kwdefaults__, "predict", "held_out_score"} <= set(
+        re.findall(r"`(\w+)", generated)
+    )

@@ -38,7 +38,9 @@ struct Standing {
         all.converged[i] = converged;
     }
 
-    bool has_ended(const Tolerance& tolerance) const { return converged || (tolerance.relative > 0 && step < least_step); }
+    bool has_ended(const Tolerance& tolerance) const {
+        return converged || (tolerance.relative > 0 && step < least_step);
+    }
 };
 
 struct Trial {
@@ -74,8 +76,10 @@ inline void judge(const Trial& trial, const Tolerance& tolerance, Standing& own)
 inline void audit(Objective& objective, const Factors& factors, const Tolerance& tolerance, Standing& own) {
     constexpr Index audit_period = 40;
     const double noise = 1e4 * tolerance.epsilon * tolerance.epsilon * tolerance.magnitude;
-    const bool has_fallen_far = own.objective < std::pow(tolerance.epsilon, 0.6) * own.measured && own.measured > 1e-9 * tolerance.magnitude;
-    const bool is_near_noise = tolerance.relative > 0 && own.n_iter % audit_period == 0 && own.objective * tolerance.relative < noise;
+    const bool has_fallen_far =
+        own.objective < std::pow(tolerance.epsilon, 0.6) * own.measured && own.measured > 1e-9 * tolerance.magnitude;
+    const bool is_near_noise =
+        tolerance.relative > 0 && own.n_iter % audit_period == 0 && own.objective * tolerance.relative < noise;
     if (has_fallen_far || is_near_noise) {
         const double exact = objective.value(factors);
         own.converged = tolerance.relative > 0 && own.measured - exact <= tolerance.relative * exact;

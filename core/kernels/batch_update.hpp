@@ -69,7 +69,8 @@ class BatchUpdate {
                 row.gradient[r] = model_.gradient[r][i];
                 row.point[r] = old_[r][i] - lower(r);
                 for (Index s = 0; s < rank; ++s) {
-                    row.curvature[r * rank + s] = model_.per_row ? model_.curvature[pair_slot(rank, r, s)][i] : model_.curvature[r][s];
+                    row.curvature[r * rank + s] =
+                        model_.per_row ? model_.curvature[pair_slot(rank, r, s)][i] : model_.curvature[r][s];
                 }
             }
             row.solver.solve(row.curvature.data(), row.gradient.data(), rank, is_signed ? rank : 0, row.point.data());

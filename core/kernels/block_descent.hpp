@@ -11,7 +11,9 @@ constexpr double least_step = 0x1p-28;
 
 inline bool is_cautious(double step) { return step < least_newton_step; }
 
-inline double effective_step(double step) { return is_cautious(step) ? std::min(1.0, 4 * step / least_newton_step) : step; }
+inline double effective_step(double step) {
+    return is_cautious(step) ? std::min(1.0, 4 * step / least_newton_step) : step;
+}
 
 // How a restart is moving.
 struct Pace {
@@ -74,7 +76,8 @@ class BlockDescent {
         for (const Index mode : free_) {
             const Quadratic& model = objective_.quadratic(factors, {mode, Output::pairs, pace.is_rough});
             Sweeper& sweeper = spaces_[mode].sweeper;
-            change += sweeper.update(problem_.modes[mode].cone, model, {}, factors[mode].values(), target[mode].values());
+            change +=
+                sweeper.update(problem_.modes[mode].cone, model, {}, factors[mode].values(), target[mode].values());
             factors[mode] = target[mode];
         }
         for (const Index mode : polishes ? trailing_first() : std::vector<Index>{}) {
@@ -101,7 +104,8 @@ class BlockDescent {
                 for (Index i = 0; i < cone.size; i += lanes<double>) {
                     const Wide value = load(factor[r] + i);
                     const Wide ahead = value + momentum * (value - load(previous[mode].values()[r] + i));
-                    store(factor[r] + i, cone.is_signed ? ahead : at_least(ahead, (problem_.avoids_zero ? 0.5 : 0.0) * value));
+                    store(factor[r] + i,
+                          cone.is_signed ? ahead : at_least(ahead, (problem_.avoids_zero ? 0.5 : 0.0) * value));
                 }
                 if (!cone.is_separable()) {
                     onto_cone(cone, r, {factor[r], space.ones[0], nullptr, !cone.is_signed}, space.scratch);
@@ -150,7 +154,8 @@ class BlockDescent {
 
     double apply(Factors& factors, Index mode, const Quadratic& model, const Move& move) {
         const Cone& cone = problem_.modes[mode].cone;
-        const double change = spaces_[mode].sweeper.update(cone, model, move, factors[mode].values(), buffers_[mode].edit());
+        const double change =
+            spaces_[mode].sweeper.update(cone, model, move, factors[mode].values(), buffers_[mode].edit());
         std::swap(factors[mode], buffers_[mode]);
         return change;
     }

@@ -1,7 +1,8 @@
 // The least-squares problem of a compressed tensor, corrected to have the real gradient at one point.
 //
 // The tensor is a small core times one basis per mode, plus an arm per mode: what that mode's basis leaves out, times
-// the other bases. So only what lies outside two bases at once is lost. Factors keep their full length, and their cones.
+// the other bases. So only what lies outside two bases at once is lost. Factors keep their full length, and their
+// cones.
 //
 // That lost part E adds <E, component> to each component's gain, and this is linear in each of its columns. The
 // correction has that form too. With u = F / |F|^2 at the point, it is the sum over modes of <c, column> times the
@@ -191,7 +192,8 @@ class CoreOperand final : public Operand {
                 }
             }
             for (Index i = 0; i < mttkrp.columns; i += lanes<double>) {
-                const Wide correction = scale * load(modes_[mode].corrections[r] + i) + gain * load(modes_[mode].duals[r] + i);
+                const Wide correction =
+                    scale * load(modes_[mode].corrections[r] + i) + gain * load(modes_[mode].duals[r] + i);
                 store(mttkrp[r] + i, load(mttkrp[r] + i) + correction);
             }
         }

@@ -80,7 +80,8 @@ class DenseOperand final : public Operand {
             const bool needs_model = request.output != Output::mttkrp;
             const View<double> own = needs_model ? product_of(factors, side.is_left, side.own) : View<double>{};
             pass.take_columns(own, product_of(factors, !side.is_left, side.other));
-            pass.contract(unfolding_.values<Real>(side, id_), unfolding_.weights<Real>(side), side, loss_, request.output);
+            pass.contract(unfolding_.values<Real>(side, id_), unfolding_.weights<Real>(side), side, loss_,
+                          request.output);
             cached_ = request;
             stamps_.resize(factors.size());
             std::transform(factors.begin(), factors.end(), stamps_.begin(), [](const Factor& f) { return f.stamp(); });

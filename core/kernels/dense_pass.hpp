@@ -46,7 +46,8 @@ class DensePass {
             const Stretch<Real> cells = model_of(tile, data, weights, space);
             loss.terms(cells, output);
             multiply(first.some_columns(start, data.columns), plain(columns), like(data, cells.model), into);
-            multiply(second.some_columns(start, data.columns), plain<Real>(space.table), like(data, cells.second), into);
+            multiply(second.some_columns(start, data.columns), plain<Real>(space.table), like(data, cells.second),
+                     into);
         });
     }
 
@@ -86,7 +87,7 @@ class DensePass {
 
   private:
     static constexpr Index tile_depth = 48;
-    static constexpr Index bytes_per_task = 1 << 18;  // of results, which then stay in the second-level cache
+    static constexpr Index bytes_per_task = 1 << 18;   // of results, which then stay in the second-level cache
     static constexpr Index least_panels_per_task = 4;  // over which a table of pairs pays
 
     struct Tile {

@@ -5,8 +5,6 @@
 
 namespace ndtorch::NDTORCH_INSTRUCTION_SET {
 
-
-
 template <class Real>
 Vector<Real> if_zero(Vector<Real> test, Vector<Real> then, Vector<Real> otherwise) {
     return xsimd::select(test == Vector<Real>(0), then, otherwise);
@@ -51,7 +49,8 @@ template <class Real>
 XSIMD_INLINE Vector<Real> relative_entropy(Vector<Real> x, Vector<Real> m) {
     const Vector<Real> one(1);
     const Vector<Real> value = fms(x, log_of_ratio(if_zero(x, one, x), if_zero(m, one, m)), x - m);
-    return if_zero(x, m, if_zero(m, Vector<Real>(std::numeric_limits<Real>::infinity()), at_least(value, Vector<Real>(0))));
+    return if_zero(x, m,
+                   if_zero(m, Vector<Real>(std::numeric_limits<Real>::infinity()), at_least(value, Vector<Real>(0))));
 }
 
 // exp(x), or exp(x) - 1 to full accuracy. With x = k log 2 + r and r small, exp(x) = 2^k (1 + expm1(r)).

@@ -121,7 +121,8 @@ struct FoldShape {
 
 // Contract that row with a vector on either side. `scratch` takes size * after numbers. Nothing needs padding.
 template <class Real>
-void fold(const Real* partial, FoldShape shape, const double* before, const double* after, double* scratch, double* out) {
+void fold(const Real* partial, FoldShape shape, const double* before, const double* after, double* scratch,
+          double* out) {
     const Index count = shape.size * shape.after;
     double* sums = shape.after == 1 ? out : scratch;
     const double scale = shape.after == 1 ? after[0] : 1.0;

@@ -23,7 +23,11 @@ template <class Real>
 class JointStep {
   public:
     explicit JointStep(const Problem& problem)
-        : problem_(problem), free_(free_modes_of(problem)), equations_(problem), modes_(problem.modes.size()), scaled_(modes_.size()) {}
+        : problem_(problem),
+          free_(free_modes_of(problem)),
+          equations_(problem),
+          modes_(problem.modes.size()),
+          scaled_(modes_.size()) {}
 
     // `out` holds a guess, and gets the stepped factors. The constraints' `multipliers` are updated.
     void take(const StepStart& start, Factors& multipliers, Factors& out) {
@@ -105,7 +109,8 @@ class JointStep {
             };
             write(own.gradient[r], slope);
             write(right_side[r], [&](Index i) { return penalty * step(i) - force(i) - slope(i); });
-            write(own.carried[r], [&](Index i) { return point[r][i] + (1 - relaxation) * step(i) + force(i) * inverse_penalty; });
+            write(own.carried[r],
+                  [&](Index i) { return point[r][i] + (1 - relaxation) * step(i) + force(i) * inverse_penalty; });
         }
     }
 
@@ -160,7 +165,8 @@ class JointStep {
             std::transform(feasible[r], feasible[r] + cone.size, own.roots[1], column, std::multiplies<>());
             onto_cone(cone, r, {column, own.weights[0], out[r], !cone.is_signed}, scratch_);
             std::copy_n(column, cone.size, out[r]);
-            std::transform(column, column + cone.size, own.roots[0], feasible[r], [](double x, double root) { return static_cast<Real>(x * root); });
+            std::transform(column, column + cone.size, own.roots[0], feasible[r],
+                           [](double x, double root) { return static_cast<Real>(x * root); });
         }
     }
 

@@ -8,7 +8,9 @@ namespace {
 
 // Where to unfold the modes into the most nearly square matrix.
 Index balanced_split(const std::vector<Index>& shape) {
-    const auto sides = [&](Index split) { return Span{0, split}.cells(shape) + Span{split, length(shape)}.cells(shape); };
+    const auto sides = [&](Index split) {
+        return Span{0, split}.cells(shape) + Span{split, length(shape)}.cells(shape);
+    };
     Index best = 1;
     for (Index split = 2; split < length(shape); ++split) {
         best = sides(split) < sides(best) ? split : best;
@@ -30,7 +32,8 @@ void for_each_pass(const Data& data, const LossName& loss, const FactorBatch& fa
         cells += listed ? listed->count : 0;
     }
     std::vector<Pass> passes;
-    const double nanoseconds = static_cast<double>(factors.restarts) * (500 + 0.3 * static_cast<double>(cells * factors.rank));
+    const double nanoseconds =
+        static_cast<double>(factors.restarts) * (500 + 0.3 * static_cast<double>(cells * factors.rank));
     for_each_restart(factors.restarts, nanoseconds, passes, [&](Index restart, Pass& pass) {
         if (!pass.operand) {
             pass.operand = source.cells();
@@ -57,35 +60,41 @@ class VectorKernels final : public Kernels {
         const Index height = second_height(request.output, rank);
         for_each_pass(data, loss, factors, [&](Index restart, Pass& pass) {
             pass.result.reshape(rank + height, data.shape[request.mode]);
-            pass.operand->contract(pass.factors, request, pass.result.some_rows(0, rank), pass.result.some_rows(rank, height));
+            pass.operand->contract(pass.factors, request, pass.result.some_rows(0, rank),
+                                   pass.result.some_rows(rank, height));
             pass.result.write(out, restart);
         });
     }
 
     void sum_loss(const Data& data, const LossName& loss, const FactorBatch& factors, double* out) const override {
-        for_each_pass(data, loss, factors, [&](Index restart, Pass& pass) { out[restart] = pass.operand->sum_loss(pass.factors, false); });
+        for_each_pass(data, loss, factors,
+                      [&](Index restart, Pass& pass) { out[restart] = pass.operand->sum_loss(pass.factors, false); });
     }
 
     void fold(const FoldBatch& batch) const override {
         const FoldShape shape{batch.before_count, batch.size, batch.after_count};
         const Index count = shape.before * shape.size * shape.after;
         std::vector<Matrix<double>> spaces;
-        parallel_for(batch.columns, 0.5 * static_cast<double>(batch.columns * count), spaces, [&](Index column, Matrix<double>& space) {
-            space.reshape(4, std::max(shape.before, shape.size * shape.after));
-            batch.before.read(column * shape.before, shape.before, space[0]);
-            batch.after.read(column * shape.after, shape.after, space[1]);
-            batch.partial.visit([&](const auto* partial) {
-                NDTORCH_INSTRUCTION_SET::fold(partial + column * count, shape, space[0], space[1], space[2], space[3]);
-            });
-            batch.out.write(column * shape.size, shape.size, space[3]);
-        });
+        parallel_for(batch.columns, 0.5 * static_cast<double>(batch.columns * count), spaces,
+                     [&](Index column, Matrix<double>& space) {
+                         space.reshape(4, std::max(shape.before, shape.size * shape.after));
+                         batch.before.read(column * shape.before, shape.before, space[0]);
+                         batch.after.read(column * shape.after, shape.after, space[1]);
+                         batch.partial.visit([&](const auto* partial) {
+                             NDTORCH_INSTRUCTION_SET::fold(partial + column * count, shape, space[0], space[1],
+                                                           space[2], space[3]);
+                         });
+                         batch.out.write(column * shape.size, shape.size, space[3]);
+                     });
     }
 
     void update(const Cone& cone, const UpdateBatch& batch) const override {
-        const Index per_element = (batch.sweeps + 1) * (batch.rank / 8 + (cone.projector ? 10 : 1)) + (batch.is_exact ? 100 : 0);
+        const Index per_element =
+            (batch.sweeps + 1) * (batch.rank / 8 + (cone.projector ? 10 : 1)) + (batch.is_exact ? 100 : 0);
         const auto nanoseconds = static_cast<double>(batch.restarts * batch.rank * cone.size * per_element);
         std::vector<BatchUpdate> spaces;
-        for_each_restart(batch.restarts, nanoseconds, spaces, [&](Index restart, BatchUpdate& space) { space.run(cone, batch, restart); });
+        for_each_restart(batch.restarts, nanoseconds, spaces,
+                         [&](Index restart, BatchUpdate& space) { space.run(cone, batch, restart); });
     }
 
     void propose(const Problem& problem, const ProposalBatch& batch) const override {
@@ -105,7 +114,8 @@ class VectorKernels final : public Kernels {
                 own.proposer->take_diagonal(mode, own.diagonal);
             }
             const JointBatch& joint = batch.joint;
-            const JointState state{own.multipliers, joint.damping[restart], joint.inner_steps[restart], schedule_of(joint, restart)};
+            const JointState state{own.multipliers, joint.damping[restart], joint.inner_steps[restart],
+                                   schedule_of(joint, restart)};
             own.proposer->propose(own.factors, state, batch.objective[restart], batch.is_settled[restart]);
             write_factors(own.factors, batch.factors.modes, restart);
             write_factors(own.multipliers, joint.multipliers, restart);
@@ -114,7 +124,8 @@ class VectorKernels final : public Kernels {
 
     void project_short_chains(const Rows& rows, double sign) const override {
         rows.values.visit([&](auto* values) {
-            NDTORCH_INSTRUCTION_SET::project_short_chains(values, static_cast<decltype(values)>(rows.out.data), rows, sign);
+            NDTORCH_INSTRUCTION_SET::project_short_chains(values, static_cast<decltype(values)>(rows.out.data), rows,
+                                                          sign);
         });
     }
 

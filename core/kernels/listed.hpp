@@ -72,14 +72,17 @@ class Listings {
 
 class ListedOperand final : public Operand {
   public:
-    ListedOperand(Listings& listings, const Loss& loss, Index modes) : listings_(listings), loss_(loss), passes_(modes) {}
+    ListedOperand(Listings& listings, const Loss& loss, Index modes)
+        : listings_(listings), loss_(loss), passes_(modes) {}
 
     void contract(const Factors& factors, Request request, const View<double>& first,
                   const View<double>& second) override {
         if (request.is_rough) {
-            pass<float>(factors, request.mode).contract(listings_.sorted_by<float>(request.mode), loss_, request.output, first, second);
+            pass<float>(factors, request.mode)
+                .contract(listings_.sorted_by<float>(request.mode), loss_, request.output, first, second);
         } else {
-            pass<double>(factors, request.mode).contract(listings_.sorted_by<double>(request.mode), loss_, request.output, first, second);
+            pass<double>(factors, request.mode)
+                .contract(listings_.sorted_by<double>(request.mode), loss_, request.output, first, second);
         }
     }
 

@@ -120,7 +120,9 @@ class ListedPass {
         const Index stride = table_.stride;
         const std::int32_t* others = cells.others;
         const Index count = cells.count;
-        const auto row_of = [=](Index mode, Index cell, Index r) { return load(table + others[mode * count + cell] * stride + r); };
+        const auto row_of = [=](Index mode, Index cell, Index r) {
+            return load(table + others[mode * count + cell] * stride + r);
+        };
         if (cells.other_modes == 1) {
             function([=](Index cell, Index r) { return row_of(0, cell, r); });
         } else if (cells.other_modes == 2) {
@@ -147,11 +149,15 @@ class ListedPass {
         };
         for (; first + at_once <= stop; first += at_once) {
             NDTORCH_UNROLL
-for (int slot = 0; slot < 4; ++slot) { add(slot, first + slot / Vectors); }
+            for (int slot = 0; slot < 4; ++slot) {
+                add(slot, first + slot / Vectors);
+            }
         }
         for (; first < stop; ++first) {
             NDTORCH_UNROLL
-for (int slot = 0; slot < Vectors; ++slot) { add(slot, first); }
+            for (int slot = 0; slot < Vectors; ++slot) {
+                add(slot, first);
+            }
         }
         if constexpr (Vectors == 1) {
             store(out + r, (sums[0] + sums[1]) + (sums[2] + sums[3]));

@@ -21,7 +21,10 @@ void for_each_restart(Index restarts, double nanoseconds, std::vector<Space>& sp
 class RestartLoop final : public Loop {
   public:
     RestartLoop(const Problem& problem, const Data& data, const LossName& loss)
-        : problem_(problem), source_(data, loss, problem.split), core_(core_of(problem)), weights_(problem.pooling ? std::make_unique<WeightTensor>(data, problem.split) : nullptr) {}
+        : problem_(problem),
+          source_(data, loss, problem.split),
+          core_(core_of(problem)),
+          weights_(problem.pooling ? std::make_unique<WeightTensor>(data, problem.split) : nullptr) {}
 
     Index advance(const StateBatch& state, Index most, double seconds, double* changes) override {
         const double began = now();

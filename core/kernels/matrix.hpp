@@ -55,7 +55,9 @@ Vector<Real> at_least(Vector<Real> value, Vector<Real> floor) {
 
 template <unsigned First>
 struct Interleaved {
-    static constexpr unsigned get(unsigned lane, unsigned count) { return First * count / 2 + lane / 2 + lane % 2 * count; }
+    static constexpr unsigned get(unsigned lane, unsigned count) {
+        return First * count / 2 + lane / 2 + lane % 2 * count;
+    }
 };
 
 // The sums of `lanes` consecutive vectors. xsimd 14.1 has `haddp` for this, but on AVX-512 it permutes float32 lanes.
@@ -95,7 +97,8 @@ struct View {
     template <class Other>
     void copy_from(const View<Other>& source) const {
         for (Index row = 0; row < rows; ++row) {
-            std::transform(source[row], source[row] + columns, (*this)[row], [](Other x) { return static_cast<Real>(x); });
+            std::transform(source[row], source[row] + columns, (*this)[row],
+                           [](Other x) { return static_cast<Real>(x); });
         }
     }
 

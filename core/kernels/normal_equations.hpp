@@ -17,7 +17,9 @@ class NormalEquations {
   public:
     explicit NormalEquations(const Problem& problem)
         : problem_(problem), rank_(problem.rank), kept_(free_modes_of(problem)), modes_(problem.modes.size()) {
-        const auto is_shorter = [&](Index a, Index b) { return problem.modes[a].cone.size < problem.modes[b].cone.size; };
+        const auto is_shorter = [&](Index a, Index b) {
+            return problem.modes[a].cone.size < problem.modes[b].cone.size;
+        };
         const auto longest = std::max_element(kept_.begin(), kept_.end(), is_shorter);
         eliminated_ = *longest;
         kept_.erase(longest);
@@ -26,7 +28,8 @@ class NormalEquations {
             own.stacked.reshape(2 * rank_, problem.modes[mode].cone.size);
             own.gram.reshape(rank_, rank_);
             own.diagonal.resize(rank_);
-            for (Matrix<Real>* square : {&own.block, &own.inverse, &own.along, &own.inside, &own.triangle, &own.lower}) {
+            for (Matrix<Real>* square :
+                 {&own.block, &own.inverse, &own.along, &own.inside, &own.triangle, &own.lower}) {
                 square->reshape(rank_, rank_);
             }
         }
@@ -112,7 +115,8 @@ class NormalEquations {
     View<Real> basis(Index mode) const { return modes_[mode].stacked.some_rows(rank_, rank_); }
 
     const View<double>& gram_without(Index mode, Index other) {
-        hadamard([&](Index each) -> const View<double>& { return modes_[each].gram; }, length(modes_), mode, other, product_);
+        hadamard([&](Index each) -> const View<double>& { return modes_[each].gram; }, length(modes_), mode, other,
+                 product_);
         return product_;
     }
 
@@ -120,7 +124,8 @@ class NormalEquations {
         PerMode& own = modes_[mode];
         small_.matrix.assign(gram_without(mode, mode));
         for (Index r = 0; r < rank_; ++r) {
-            own.diagonal[r] = small_.matrix[r][r] + problem_.modes[mode].l2 + (std::is_same_v<Real, float> ? 1e-15 : 1e-30);
+            own.diagonal[r] =
+                small_.matrix[r][r] + problem_.modes[mode].l2 + (std::is_same_v<Real, float> ? 1e-15 : 1e-30);
             small_.matrix[r][r] = own.diagonal[r] * (1 + ridge);
         }
         own.block.copy_from(small_.matrix);
@@ -176,7 +181,8 @@ class NormalEquations {
         for (Index row = 0; row < system.rows; row += rank_) {
             const Index first = row / lanes<Real> * lanes<Real>;
             const View<Real> band = system.some_rows(row, rank_).some_columns(first, system.columns - first);
-            multiply(band, transposed(links_.some_columns(row, rank_)), solved_links_.some_columns(first, band.columns));
+            multiply(band, transposed(links_.some_columns(row, rank_)),
+                     solved_links_.some_columns(first, band.columns));
             for (Index b = 0; b < rank_; ++b) {
                 multiply_elements(band[b], band.columns, band[b], spread_gram_[row / rank_ % rank_] + first);
             }

@@ -77,7 +77,8 @@ class Objective {
             const Mode& own = problem_.modes[mode];
             const View<double>& factor = factors[mode].values();
             for (Index r = 0; r < factor.rows && (own.l1 != 0 || own.l2 != 0); ++r) {
-                total += own.l1 * sum_of(factor[r], factor.columns) + 0.5 * own.l2 * dot(factor[r], factor[r], factor.columns);
+                total += own.l1 * sum_of(factor[r], factor.columns) +
+                         0.5 * own.l2 * dot(factor[r], factor[r], factor.columns);
             }
         }
         return total;
@@ -158,9 +159,11 @@ class Objective {
         model.per_row = true;
         model.curvature.reshape(second_height(request.output, problem_.rank), model.gradient.columns);
         parts_.cells->contract(factors, request, model.gradient, model.curvature);
-        for (Index r = 0; r < problem_.rank && parts_.absent_are_zeros; ++r) {  // Poisson: each cell adds a slope of one
+        for (Index r = 0; r < problem_.rank && parts_.absent_are_zeros;
+             ++r) {  // Poisson: each cell adds a slope of one
             const double of_ones = product_of_sums(factors, r, request.mode);
-            std::for_each(model.gradient[r], model.gradient[r] + model.gradient.columns, [&](double& x) { x += of_ones; });
+            std::for_each(model.gradient[r], model.gradient[r] + model.gradient.columns,
+                          [&](double& x) { x += of_ones; });
         }
     }
 
@@ -182,7 +185,8 @@ class Objective {
         parts_.gaps->contract(factors, {request.mode, Output::pairs, request.is_rough}, of_gaps, model.curvature);
         combine<double>(gradient, 1, gradient, -1, of_gaps);
         // A column that lives in the missing cells alone would be left with rounding for its curvature.
-        const double rounding = 100 * (request.is_rough ? std::numeric_limits<float>::epsilon() : problem_.tolerance.epsilon);
+        const double rounding =
+            100 * (request.is_rough ? std::numeric_limits<float>::epsilon() : problem_.tolerance.epsilon);
         for_each_second(Output::pairs, rank, [&](Index slot, Index r, Index s) {
             const double least = r == s ? rounding * gram_[r][r] : -infinity;
             for (Index i = 0; i < gradient.columns; ++i) {

@@ -104,14 +104,18 @@ class PooledStep {
         model.gradient = given.gradient;
         model.per_row = true;
         model.curvature.reshape(pair_count(rank_), given.gradient.columns);
-        for_each_second(Output::pairs, rank_, [&](Index slot, Index r, Index s) { model.curvature.some_rows(slot, 1).fill(given.curvature[r][s]); });
+        for_each_second(Output::pairs, rank_, [&](Index slot, Index r, Index s) {
+            model.curvature.some_rows(slot, 1).fill(given.curvature[r][s]);
+        });
         return model;
     }
 
     // The noise's variance over the prior's covariance, packed.
     std::vector<double> precision_of_prior(double variance) const {
         std::vector<double> matrix(pair_count(rank_));
-        for_each_second(Output::pairs, rank_, [&](Index slot, Index r, Index s) { matrix[slot] = dot(prior_[1 + r], prior_[1 + s], rank_) / variance; });
+        for_each_second(Output::pairs, rank_, [&](Index slot, Index r, Index s) {
+            matrix[slot] = dot(prior_[1 + r], prior_[1 + s], rank_) / variance;
+        });
         invert_packed(matrix.data(), rank_);
         return matrix;
     }
@@ -152,7 +156,9 @@ class PooledStep {
         if (stamps_[mode] != factors[mode].stamp()) {
             const View<double>& factor = factors[mode].values();
             const View<double>& pairs = moments_[mode].edit();
-            for_each_second(Output::pairs, rank_, [&](Index slot, Index r, Index s) { multiply_elements(pairs[slot], factor.columns, factor[r], factor[s]); });
+            for_each_second(Output::pairs, rank_, [&](Index slot, Index r, Index s) {
+                multiply_elements(pairs[slot], factor.columns, factor[r], factor[s]);
+            });
             stamps_[mode] = factors[mode].stamp();
         }
         return moments_[mode].values();
@@ -187,7 +193,8 @@ class PooledStep {
             for (Index s = 0; s < rank_; ++s) {
                 const double* bends = extra[pair_slot(rank_, r, s)];
                 for (Index i = 0; i < factor.columns; i += lanes<double>) {
-                    store(model.gradient[r] + i, fma(load(bends + i), load(factor[s] + i), load(model.gradient[r] + i)));
+                    store(model.gradient[r] + i,
+                          fma(load(bends + i), load(factor[s] + i), load(model.gradient[r] + i)));
                 }
             }
         }
@@ -218,7 +225,9 @@ class PooledStep {
             std::transform(rows[r], rows[r] + rows.columns, centred[r], [=](double x) { return x - mean; });
             double* root = prior_[1 + r];
             for (Index s = 0; s <= r; ++s) {
-                double entry = (dot(centred[r], centred[s], rows.columns) + sum_of(covariances()[pair_slot(rank_, r, s)], rows.columns)) / size;
+                double entry = (dot(centred[r], centred[s], rows.columns) +
+                                sum_of(covariances()[pair_slot(rank_, r, s)], rows.columns)) /
+                               size;
                 entry += r == s ? pooling_.floor * (entry + mean * mean) : 0.0;
                 entry -= std::inner_product(root, root + s, prior_[1 + s], 0.0);
                 root[s] = r == s ? std::sqrt(entry) : entry / prior_[1 + s][s];

@@ -35,15 +35,19 @@ class RowPosteriors {
   public:
     // `model` has each row's whole quadratic, with the prior's part. `rows` move to its least points, and `covariances`
     // get `variance` times its inverse curvatures. Returns the sum of their log-determinants.
-    double solve(const Quadratic& model, double variance, bool is_signed, const View<double>& rows, const View<double>& covariances) {
+    double solve(const Quadratic& model, double variance, bool is_signed, const View<double>& rows,
+                 const View<double>& covariances) {
         const Index rank = rows.rows;
         const Index vectors = divide_up(rows.columns, lanes<double>);
         logarithms_.assign(vectors, 0.0);
-        parallel_for(divide_up(vectors, vectors_per_task), static_cast<double>(rows.columns * rank * rank * rank), spaces_, [&](Index task, Space& space) {
-            for (Index vector = task * vectors_per_task; vector < std::min(vectors, (task + 1) * vectors_per_task); ++vector) {
-                logarithms_[vector] = solve_lanes(model, variance, is_signed, rows, covariances, vector * lanes<double>, space);
-            }
-        });
+        parallel_for(divide_up(vectors, vectors_per_task), static_cast<double>(rows.columns * rank * rank * rank),
+                     spaces_, [&](Index task, Space& space) {
+                         for (Index vector = task * vectors_per_task;
+                              vector < std::min(vectors, (task + 1) * vectors_per_task); ++vector) {
+                             logarithms_[vector] = solve_lanes(model, variance, is_signed, rows, covariances,
+                                                               vector * lanes<double>, space);
+                         }
+                     });
         return std::accumulate(logarithms_.begin(), logarithms_.end(), 0.0);
     }
 
@@ -57,7 +61,8 @@ class RowPosteriors {
         std::vector<double> row;
     };
 
-    static double solve_lanes(const Quadratic& model, double variance, bool is_signed, const View<double>& rows, const View<double>& covariances, Index first, Space& space) {
+    static double solve_lanes(const Quadratic& model, double variance, bool is_signed, const View<double>& rows,
+                              const View<double>& covariances, Index first, Space& space) {
         const Index rank = rows.rows;
         const Index count = std::min(lanes<double>, rows.columns - first);
         space.inverse.resize(pair_count(rank));
@@ -69,7 +74,8 @@ class RowPosteriors {
         }
         const Wide shrink = xsimd::select(scale > Wide(0), 1.0 / scale, Wide(0));  // zero in the padding
         for (Index slot = 0; slot < pair_count(rank); ++slot) {
-            space.inverse[slot] = xsimd::select(scale > Wide(0), load(model.curvature[slot] + first) * shrink, Wide(slot < rank ? 1.0 : 0.0));
+            space.inverse[slot] = xsimd::select(scale > Wide(0), load(model.curvature[slot] + first) * shrink,
+                                                Wide(slot < rank ? 1.0 : 0.0));
         }
         store(space.least[rank], invert_packed(space.inverse.data(), rank));
         for (Index r = 0; r < rank; ++r) {
@@ -83,13 +89,15 @@ class RowPosteriors {
             store(covariances[slot] + first, variance * shrink * space.inverse[slot]);
         }
         for (Index lane = 0; lane < count; ++lane) {
-            logarithm += static_cast<double>(rank) * std::log(variance * shrink.get(lane)) - std::log(space.least[rank][lane]);
+            logarithm +=
+                static_cast<double>(rank) * std::log(variance * shrink.get(lane)) - std::log(space.least[rank][lane]);
             take_least_point(model, is_signed, rows, first + lane, space);
         }
         return logarithm;
     }
 
-    static void take_least_point(const Quadratic& model, bool is_signed, const View<double>& rows, Index i, Space& space) {
+    static void take_least_point(const Quadratic& model, bool is_signed, const View<double>& rows, Index i,
+                                 Space& space) {
         const Index rank = rows.rows;
         space.row.resize(rank * (rank + 2));
         double* point = space.row.data();

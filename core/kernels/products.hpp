@@ -35,7 +35,8 @@ constexpr int most_tile_rows = 12;
 constexpr int tile_rows(int vectors) { return std::min(most_tile_rows, tile_sums / vectors); }
 
 template <class Real, int Rows, int Vectors, bool AreAdjacent = false>
-NDTORCH_FLATTEN void multiply_tile(const View<Real>& out, const Scalars<Real>& left, const View<Real>& right, Into into) {
+NDTORCH_FLATTEN void multiply_tile(const View<Real>& out, const Scalars<Real>& left, const View<Real>& right,
+                                   Into into) {
     if constexpr (Vectors == 1 && Rows > 4 && !AreAdjacent) {  // here addressing the scalars costs as much as the sums
         if (left.row_stride == 1) {
             multiply_tile<Real, Rows, Vectors, true>(out, left, right, into);
@@ -44,18 +45,24 @@ NDTORCH_FLATTEN void multiply_tile(const View<Real>& out, const Scalars<Real>& l
     }
     std::array<Vector<Real>, static_cast<std::size_t>(Rows) * Vectors> sums;
     NDTORCH_UNROLL
-for (int each = 0; each < Rows * Vectors; ++each) { sums[each] = Vector<Real>(0); }
+    for (int each = 0; each < Rows * Vectors; ++each) {
+        sums[each] = Vector<Real>(0);
+    }
     const Real* scalars = left.data;
     const Real* line = right.data;
     for (Index k = 0; k < right.rows; ++k, scalars += left.depth_stride, line += right.stride) {
         std::array<Vector<Real>, Vectors> vectors;
         NDTORCH_UNROLL
-for (int v = 0; v < Vectors; ++v) { vectors[v] = load(line + v * lanes<Real>); }
+        for (int v = 0; v < Vectors; ++v) {
+            vectors[v] = load(line + v * lanes<Real>);
+        }
         NDTORCH_UNROLL
-for (int row = 0; row < Rows; ++row) {
+        for (int row = 0; row < Rows; ++row) {
             const Vector<Real> scalar(scalars[AreAdjacent ? row : row * left.row_stride]);
             NDTORCH_UNROLL
-for (int v = 0; v < Vectors; ++v) { sums[row * Vectors + v] = fma(scalar, vectors[v], sums[row * Vectors + v]); }
+            for (int v = 0; v < Vectors; ++v) {
+                sums[row * Vectors + v] = fma(scalar, vectors[v], sums[row * Vectors + v]);
+            }
         }
     }
     const View<Real> target = out;
@@ -63,16 +70,21 @@ for (int v = 0; v < Vectors; ++v) { sums[row * Vectors + v] = fma(scalar, vector
     if (into != Into::replace) {
         const Vector<Real> sign(into == Into::add ? 1 : -1);
         NDTORCH_UNROLL
-for (int each = 0; each < Rows * Vectors; ++each) { sums[each] = fma(sign, sums[each], load(address(each))); }
+        for (int each = 0; each < Rows * Vectors; ++each) {
+            sums[each] = fma(sign, sums[each], load(address(each)));
+        }
     }
     NDTORCH_UNROLL
-for (int each = 0; each < Rows * Vectors; ++each) { store(address(each), sums[each]); }
+    for (int each = 0; each < Rows * Vectors; ++each) {
+        store(address(each), sums[each]);
+    }
 }
 
 template <class Real, int... Shapes>
 constexpr auto product_tiles(std::integer_sequence<int, Shapes...> /*shapes*/) {
-    return std::array{&multiply_tile<Real, std::min(Shapes % most_tile_rows + 1, tile_rows(Shapes / most_tile_rows + 1)),
-                                     Shapes / most_tile_rows + 1>...};
+    return std::array{
+        &multiply_tile<Real, std::min(Shapes % most_tile_rows + 1, tile_rows(Shapes / most_tile_rows + 1)),
+                       Shapes / most_tile_rows + 1>...};
 }
 
 // out = left @ right, or out plus or minus that. The depth is the number of rows of `right`.
@@ -87,7 +99,8 @@ void multiply(const View<Real>& out, const Scalars<Real>& left, const View<Real>
             const Index left_over = out.rows - row;  // the last two tiles share what is left evenly
             const Index rows = left_over <= most ? left_over : std::min<Index>(most, (left_over + 1) / 2);
             const Scalars<Real> scalars{left.data + row * left.row_stride, left.row_stride, left.depth_stride};
-            tiles[(vectors - 1) * most_tile_rows + rows - 1]({out[row] + column, 0, 0, out.stride}, scalars, panel, into);
+            tiles[(vectors - 1) * most_tile_rows + rows - 1]({out[row] + column, 0, 0, out.stride}, scalars, panel,
+                                                             into);
             row += rows;
         }
     }
@@ -100,20 +113,28 @@ template <class Real, int Rows, int Columns>
 NDTORCH_FLATTEN void inner_product_tile(const View<Real>& out, const View<Real>& left, const View<Real>& right) {
     std::array<Vector<Real>, static_cast<std::size_t>(Rows) * Columns> sums;
     NDTORCH_UNROLL
-for (int each = 0; each < Rows * Columns; ++each) { sums[each] = Vector<Real>(0); }
+    for (int each = 0; each < Rows * Columns; ++each) {
+        sums[each] = Vector<Real>(0);
+    }
     for (Index k = 0; k < left.columns; k += lanes<Real>) {
         std::array<Vector<Real>, Columns> vectors;
         NDTORCH_UNROLL
-for (int c = 0; c < Columns; ++c) { vectors[c] = load(right[c] + k); }
+        for (int c = 0; c < Columns; ++c) {
+            vectors[c] = load(right[c] + k);
+        }
         NDTORCH_UNROLL
-for (int row = 0; row < Rows; ++row) {
+        for (int row = 0; row < Rows; ++row) {
             const Vector<Real> vector = load(left[row] + k);
             NDTORCH_UNROLL
-for (int c = 0; c < Columns; ++c) { sums[row * Columns + c] = fma(vector, vectors[c], sums[row * Columns + c]); }
+            for (int c = 0; c < Columns; ++c) {
+                sums[row * Columns + c] = fma(vector, vectors[c], sums[row * Columns + c]);
+            }
         }
     }
     NDTORCH_UNROLL
-for (int each = 0; each < Rows * Columns; ++each) { out[each / Columns][each % Columns] = xsimd::reduce_add(sums[each]); }
+    for (int each = 0; each < Rows * Columns; ++each) {
+        out[each / Columns][each % Columns] = xsimd::reduce_add(sums[each]);
+    }
 }
 
 template <class Real, int... Shapes>
@@ -130,7 +151,8 @@ void inner_products(const View<Real>& out, const View<Real>& left, const View<Re
         for (Index row = 0; row < left.rows; row += dot_rows) {
             const Index rows = std::min<Index>(dot_rows, left.rows - row);
             const View<Real> corner{out[row] + column, rows, columns, out.stride};
-            tiles[(rows - 1) * dot_columns + columns - 1](corner, left.some_rows(row, rows), right.some_rows(column, columns));
+            tiles[(rows - 1) * dot_columns + columns - 1](corner, left.some_rows(row, rows),
+                                                          right.some_rows(column, columns));
         }
     }
 }

@@ -63,7 +63,8 @@ class Proposer {
         Index steps = 1;
         if (on_core_ && state.inner_steps >= 2) {
             // Per step, so that the few which end a descent add up to a stalled iteration.
-            const double tolerance = (problem_.tolerance.relative * std::abs(objective) + problem_.tolerance.floor) / quiet_steps;
+            const double tolerance =
+                (problem_.tolerance.relative * std::abs(objective) + problem_.tolerance.floor) / quiet_steps;
             steps = descend(factors, state, tolerance);
         } else {
             copy_factors(factors, stepped_);
@@ -103,7 +104,9 @@ class Proposer {
         }
 
         // Less a constant.
-        double value(const Factors& factors) { return objective.value(factors) + objective.half_square_of_model(factors); }
+        double value(const Factors& factors) {
+            return objective.value(factors) + objective.half_square_of_model(factors);
+        }
     };
 
     void reset(Factors& multipliers) const {
@@ -205,7 +208,8 @@ class Proposer {
         for (int quiet = 0; steps < static_cast<Index>(state.inner_steps) && quiet < quiet_steps; ++steps) {
             if (has_moved) {
                 for (const Index mode : free_) {
-                    gradients[mode].edit().copy_from(core.objective.quadratic(factors, {mode, Output::pairs, false}).gradient);
+                    gradients[mode].edit().copy_from(
+                        core.objective.quadratic(factors, {mode, Output::pairs, false}).gradient);
                 }
                 value = core.value(factors);
             }

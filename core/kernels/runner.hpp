@@ -62,7 +62,8 @@ class Runner {
     double iterate() {
         objective_.begin(state_->ids[restart_]);
         const bool is_on_trust = own_.doubts % 2 == 0 && own_.doubts < most_doubts && own_.stalls < 2;
-        const Pace pace{own_.step, own_.momentum, is_on_trust && own_.step == 1 && affords_rough(problem_, own_.objective)};
+        const Pace pace{own_.step, own_.momentum,
+                        is_on_trust && own_.step == 1 && affords_rough(problem_, own_.objective)};
         copy_factors(factors_, trial_);
         copy_factors(factors_, solved_);
         const JointBatch* joint = state_->joint ? &*state_->joint : nullptr;

@@ -12,7 +12,8 @@ namespace ndtorch::NDTORCH_INSTRUCTION_SET {
 constexpr Index longest_short_chain = 48;
 
 // `values` is (size, lanes), and is replaced by the answer. `peaks` is scratch of that shape.
-inline void regress_lanes(const View<double> values, const View<double> peaks, const double* shares, Wide floor, double sign) {
+inline void regress_lanes(const View<double> values, const View<double> peaks, const double* shares, Wide floor,
+                          double sign) {
     Wide total(0);
     Wide highest(-infinity);
     for (Index k = 0; k < values.rows; ++k) {

@@ -30,7 +30,9 @@ class Source {
     }
 
   private:
-    std::unique_ptr<Operand> listed() { return std::make_unique<ListedOperand>(listings_, *loss_, length(data_.shape)); }
+    std::unique_ptr<Operand> listed() {
+        return std::make_unique<ListedOperand>(listings_, *loss_, length(data_.shape));
+    }
 
     const Data& data_;
     std::unique_ptr<Loss> loss_;

@@ -59,7 +59,8 @@ inline void onto_cone(const Cone& cone, Index column, Fibre fibre, Scratch& scra
 
 inline void round_to_single(const View<double>& matrix) {
     for (Index r = 0; r < matrix.rows; ++r) {
-        std::transform(matrix[r], matrix[r] + matrix.columns, matrix[r], [](double x) { return static_cast<float>(x); });
+        std::transform(matrix[r], matrix[r] + matrix.columns, matrix[r],
+                       [](double x) { return static_cast<float>(x); });
     }
 }
 
@@ -125,17 +126,22 @@ class SpanUpdate {
         for (; start + (Vectors - 1) * lanes<double> < change.columns; start += Vectors * lanes<double>) {
             std::array<Wide, Vectors> sums;
             NDTORCH_UNROLL
-for (int v = 0; v < Vectors; ++v) { sums[v] = scale * load(gradient + start + v * lanes<double>); }
+            for (int v = 0; v < Vectors; ++v) {
+                sums[v] = scale * load(gradient + start + v * lanes<double>);
+            }
             for (Index s = 0; s < stop; ++s) {
-                const double* bends = PerRow ? curvature[pair_slot(change.rows, r, s)] + first_ + start : curvature[r] + s;
+                const double* bends =
+                    PerRow ? curvature[pair_slot(change.rows, r, s)] + first_ + start : curvature[r] + s;
                 NDTORCH_UNROLL
-for (int v = 0; v < Vectors; ++v) {
+                for (int v = 0; v < Vectors; ++v) {
                     const Wide bend = PerRow ? load(bends + v * lanes<double>) : Wide(*bends);
                     sums[v] = fma(bend, load(change[s] + start + v * lanes<double>), sums[v]);
                 }
             }
             NDTORCH_UNROLL
-for (int v = 0; v < Vectors; ++v) { use(start + v * lanes<double>, sums[v]); }
+            for (int v = 0; v < Vectors; ++v) {
+                use(start + v * lanes<double>, sums[v]);
+            }
         }
         return start;
     }
@@ -162,7 +168,8 @@ for (int v = 0; v < Vectors; ++v) { use(start + v * lanes<double>, sums[v]); }
         if (model_->per_row) {
             for_each_slope<true>(r, stop, step, [=](Index i, Wide slope) { write(i, slope * load(inverses + i)); });
         } else {
-            for_each_slope<false>(r, stop, step, [=, inverse = *inverses](Index i, Wide slope) { write(i, slope * inverse); });
+            for_each_slope<false>(r, stop, step,
+                                  [=, inverse = *inverses](Index i, Wide slope) { write(i, slope * inverse); });
         }
         if (!cone.is_separable()) {
             project_target(cone, r, column);
@@ -241,7 +248,8 @@ class Sweeper {
             for (Index span = task * spans_per_task; span < std::min(spans, (task + 1) * spans_per_task); ++span) {
                 const Index first = span * width;
                 const Index count = std::min(width, cone.size - first);
-                values_[span] = space.run(cone, model, move, old.some_columns(first, count), out.some_columns(first, count), first);
+                values_[span] =
+                    space.run(cone, model, move, old.some_columns(first, count), out.some_columns(first, count), first);
             }
         });
         return std::accumulate(values_.begin(), values_.end(), 0.0);

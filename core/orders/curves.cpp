@@ -25,7 +25,8 @@ bool are_within(const std::vector<Index>& indices, Index stop) {
 class CurveProjector : public Projector {
   public:
     explicit CurveProjector(CurveGrid grid) : Projector(length(grid.point_of)), grid_(std::move(grid)) {
-        require(size() > 0 && grid_.points <= size() && are_within(grid_.point_of, grid_.points), "a position has no point");
+        require(size() > 0 && grid_.points <= size() && are_within(grid_.point_of, grid_.points),
+                "a position has no point");
     }
 
     void project(const Fibre& fibre, Scratch& scratch) const final {
@@ -75,7 +76,8 @@ class CurveProjector : public Projector {
         for (Index i = 0; i < size(); ++i) {
             greatest = std::max(greatest, std::abs(fibre.values[i]));
         }
-        const double unit = greatest > 1e100 || (greatest > 0 && greatest < 1e-100) ? std::ldexp(1.0, std::ilogb(greatest)) : 1.0;
+        const double unit =
+            greatest > 1e100 || (greatest > 0 && greatest < 1e-100) ? std::ldexp(1.0, std::ilogb(greatest)) : 1.0;
         const Pooled data{memory, memory + grid_.points, memory + 2 * grid_.points, unit, fibre.nonnegative};
         for (Index i = 0; i < size(); ++i) {
             data.weights[grid_.point_of[i]] += fibre.weights[i];
@@ -91,7 +93,8 @@ class PolygonProjector final : public CurveProjector {
   public:
     PolygonProjector(CurveGrid grid, std::vector<double> at, double bend)
         : CurveProjector(std::move(grid)), at_(std::move(at)), bend_(bend) {
-        const bool ascends = std::adjacent_find(at_.begin(), at_.end(), [](double a, double b) { return !(a < b); }) == at_.end();
+        const bool ascends =
+            std::adjacent_find(at_.begin(), at_.end(), [](double a, double b) { return !(a < b); }) == at_.end();
         require(length(at_) == this->grid().points && ascends, "the coordinates must ascend, one to a point");
     }
 
@@ -134,7 +137,9 @@ class PolygonProjector final : public CurveProjector {
 class SplineProjector final : public CurveProjector {
   public:
     SplineProjector(CurveGrid grid, SplineBasis basis, Generators nonnegative, Generators any_sign)
-        : CurveProjector(std::move(grid)), basis_(std::move(basis)), generators_{std::move(any_sign), std::move(nonnegative)} {
+        : CurveProjector(std::move(grid)),
+          basis_(std::move(basis)),
+          generators_{std::move(any_sign), std::move(nonnegative)} {
         const Index points = this->grid().points;
         require(length(basis_.firsts) == points && length(basis_.values) == order * points &&
                     are_within(basis_.firsts, basis_.coefficients - order + 1),
@@ -174,7 +179,9 @@ class SplineProjector final : public CurveProjector {
         solve(face, data, other_moments, space);
     }
 
-    const double* row_of(const Generators& generators, Index k) const { return generators.rows.data() + k * basis_.coefficients; }
+    const double* row_of(const Generators& generators, Index k) const {
+        return generators.rows.data() + k * basis_.coefficients;
+    }
 
     // The second pass starts from the first one's residuals, and removes its rounding and its ridge.
     void solve(const Generators& generators, const Pooled& data, const double* moments, Space& space) const {
@@ -195,7 +202,8 @@ class SplineProjector final : public CurveProjector {
             for (Index k = 0; k < count; ++k) {
                 space.slopes[k] = std::inner_product(sums.begin(), sums.end(), row_of(generators, k), 0.0);
             }
-            space.solver.solve(space.gram.data(), space.slopes.data(), count, generators.signed_count, space.multiples.data());
+            space.solver.solve(space.gram.data(), space.slopes.data(), count, generators.signed_count,
+                               space.multiples.data());
             evaluate(generators, space, data.out);
         }
     }
@@ -256,7 +264,8 @@ SharedProjector polygon_projector(CurveGrid grid, std::vector<double> at, double
 }
 
 SharedProjector spline_projector(CurveGrid grid, SplineBasis basis, Generators nonnegative, Generators any_sign) {
-    return std::make_shared<SplineProjector>(std::move(grid), std::move(basis), std::move(nonnegative), std::move(any_sign));
+    return std::make_shared<SplineProjector>(std::move(grid), std::move(basis), std::move(nonnegative),
+                                             std::move(any_sign));
 }
 
 }  // namespace ndtorch

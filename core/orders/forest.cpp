@@ -1,4 +1,5 @@
-// Isotonic regression on a forest that points one way, in O(n log n), by pooling with skew heaps (Pardalos and Xue 1999).
+// Isotonic regression on a forest that points one way, in O(n log n), by pooling with skew heaps (Pardalos and Xue
+// 1999).
 //
 // A block is named by its node nearest the root. Each has a heap of the blocks that hang from it, least mean on top.
 // A node absorbs the least of them while that lies below its own mean.
@@ -41,7 +42,10 @@ struct Heaps {
 class Forest final : public IsotonicProjector {
   public:
     Forest(std::vector<Index> children_first, std::vector<Index> parents, double sign)
-        : IsotonicProjector(length(parents)), nodes_(std::move(children_first)), parents_(std::move(parents)), sign_(sign) {}
+        : IsotonicProjector(length(parents)),
+          nodes_(std::move(children_first)),
+          parents_(std::move(parents)),
+          sign_(sign) {}
 
   private:
     void regress(const Fibre& fibre, Scratch& scratch) const override {
@@ -68,7 +72,8 @@ class Forest final : public IsotonicProjector {
                 hanging[parents_[node]] = heaps.meld(hanging[parents_[node]], node);
             }
         }
-        for (Index step = size() - 1; step >= 0; --step) {  // an absorbed block's mean is below the one that absorbed it
+        for (Index step = size() - 1; step >= 0;
+             --step) {  // an absorbed block's mean is below the one that absorbed it
             const Index node = nodes_[step];
             if (parents_[node] != none) {
                 means[node] = std::max(means[node], means[parents_[node]]);

@@ -144,9 +144,10 @@ class PolygonFit {
     }
 
     static bool is_same(const Face& first, const Face& second) {
-        return std::equal(first.begin(), first.end(), second.begin(), second.end(), [](const Corner& a, const Corner& b) {
-            return a.point == b.point && a.is_zero == b.is_zero && a.is_tied == b.is_tied;
-        });
+        return std::equal(first.begin(), first.end(), second.begin(), second.end(),
+                          [](const Corner& a, const Corner& b) {
+                              return a.point == b.point && a.is_zero == b.is_zero && a.is_tied == b.is_tied;
+                          });
     }
 
     // `fitted_` must hold the values of `old`.
@@ -155,7 +156,8 @@ class PolygonFit {
         evaluate(face, other_.data());
         double change = 0;
         for (Index i = 0; i < points_.count; ++i) {
-            change += (other_[i] - fitted_[i]) * (points_.weights[i] * (other_[i] + fitted_[i]) - 2 * points_.moments[i]);
+            change +=
+                (other_[i] - fitted_[i]) * (points_.weights[i] * (other_[i] + fitted_[i]) - 2 * points_.moments[i]);
         }
         return change < 0 && !is_same(face, old);
     }
@@ -303,7 +305,8 @@ class PolygonFit {
         rounding_.assign(face.size(), 0.0);
         for (Index i = 0, k = 1; i < points_.count; k += static_cast<Index>(i == face[k].point), ++i) {
             const double along = share(face[k - 1].point, i, face[k].point);
-            const double size = 32 * epsilon * (points_.weights[i] * std::abs(fitted_[i]) + std::abs(points_.moments[i]));
+            const double size =
+                32 * epsilon * (points_.weights[i] * std::abs(fitted_[i]) + std::abs(points_.moments[i]));
             slopes_[i] = points_.weights[i] * fitted_[i] - points_.moments[i];
             corner_slopes_[k - 1] += (1 - along) * slopes_[i];
             corner_slopes_[k] += along * slopes_[i];

@@ -8,8 +8,8 @@
 // a relaxation, so it is the answer if it breaks no edge. If it does, the groups at the broken edges merge.
 #include <cmath>
 #include <numeric>
-#include <utility>
 #include <stdexcept>
+#include <utility>
 
 #include "flow.hpp"
 

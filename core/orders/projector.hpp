@@ -42,8 +42,8 @@ class Projector {
     Index size() const { return size_; }
     virtual void project(const Fibre& fibre, Scratch& scratch) const = 0;
 
-    // For the derivative, where the faces are not blocks of ties. If the columns of N span the face on which the fibre's
-    // projection lies, and W holds the weights, `vector` is multiplied by N (N' W N)^-1 N'.
+    // For the derivative, where the faces are not blocks of ties. If the columns of N span the face on which the
+    // fibre's projection lies, and W holds the weights, `vector` is multiplied by N (N' W N)^-1 N'.
     virtual void solve_on_face(const Fibre& /*fibre*/, double* /*vector*/, Scratch& /*scratch*/) const {
         throw std::invalid_argument("the faces of this cone are blocks of ties");
     }

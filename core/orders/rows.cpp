@@ -78,7 +78,8 @@ void solve_on_faces(const Projector& projector, const Rows& rows, Reals vectors)
         }
         if (are_finite(space.values) && are_finite(space.weights)) {
             vectors.read(offset, rows.size, vector.data());
-            projector.solve_on_face({space.values.data(), space.weights.data(), nullptr, rows.nonnegative}, vector.data(), space.scratch);
+            projector.solve_on_face({space.values.data(), space.weights.data(), nullptr, rows.nonnegative},
+                                    vector.data(), space.scratch);
         }
         rows.out.write(offset, rows.size, vector.data());
     });

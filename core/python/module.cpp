@@ -35,18 +35,23 @@ Output output_named(const std::string& name) {
 }
 
 void require_tensor(const Data& data, Index id) {
-    Reader::require(!data.dense || data.dense->tensors == 1 || (id >= 0 && id < data.dense->tensors), "a restart has no tensor");
+    Reader::require(!data.dense || data.dense->tensors == 1 || (id >= 0 && id < data.dense->tensors),
+                    "a restart has no tensor");
 }
 
-void contract(const Engine& engine, handle cells, handle loss, handle factors, Index mode, const std::string& name, bool is_rough, handle out) {
+void contract(const Engine& engine, handle cells, handle loss, handle factors, Index mode, const std::string& name,
+              bool is_rough, handle out) {
     Reader read;
     const Data data = read.data(cells);
     const FactorBatch batch = read.factors(factors, data.shape);
     const Output output = output_named(name);
     Reader::require(!is_rough || output != Output::majorant, "a majorant is never rough");
     require_tensor(data, batch.restarts - 1);
-    const Reals result = read.reals(out, {batch.restarts, batch.rank + second_height(output, batch.rank), data.shape.at(mode)}, Access::write);
-    engine.run([&, formula = Reader::loss(loss)] { engine.kernels->contract(data, formula, batch, {mode, output, is_rough}, result); });
+    const Reals result = read.reals(
+        out, {batch.restarts, batch.rank + second_height(output, batch.rank), data.shape.at(mode)}, Access::write);
+    engine.run([&, formula = Reader::loss(loss)] {
+        engine.kernels->contract(data, formula, batch, {mode, output, is_rough}, result);
+    });
 }
 
 void sum_loss(const Engine& engine, handle cells, handle loss, handle factors, handle out) {
@@ -62,8 +67,14 @@ void fold(const Engine& engine, handle partial, handle before, handle after, han
     Reader read;
     const Shape shape = Reader::shape_of(partial, 4);
     Reader::require(std::min({shape[1], shape[2], shape[3]}) > 0, "there is nothing to fold");
-    const FoldBatch batch{read.reals(partial, shape), read.reals(before, {shape[0], shape[1]}), read.reals(after, {shape[0], shape[3]}),
-                          read.reals(out, {shape[0], shape[2]}, Access::write), shape[0], shape[1], shape[2], shape[3]};
+    const FoldBatch batch{read.reals(partial, shape),
+                          read.reals(before, {shape[0], shape[1]}),
+                          read.reals(after, {shape[0], shape[3]}),
+                          read.reals(out, {shape[0], shape[2]}, Access::write),
+                          shape[0],
+                          shape[1],
+                          shape[2],
+                          shape[3]};
     engine.run([&] { engine.kernels->fold(batch); });
 }
 
@@ -84,7 +95,8 @@ void propose(const Engine& engine, handle problem, handle record) {
 void review(handle work, handle schedule, handle objective, handle n_iter, handle is_joint) {
     Reader read;
     const Index restarts = Reader::rows_of(schedule);
-    auto* schedules = reinterpret_cast<Schedule*>(read.exactly<double>(schedule, {restarts, schedule_length}, Access::write));
+    auto* schedules =
+        reinterpret_cast<Schedule*>(read.exactly<double>(schedule, {restarts, schedule_length}, Access::write));
     const double* objectives = read.exactly<double>(objective, {restarts});
     const std::int64_t* iterations = read.exactly<std::int64_t>(n_iter, {restarts});
     bool* out = read.exactly<bool>(is_joint, {restarts}, Access::write);
@@ -103,7 +115,8 @@ void project(const Engine& engine, handle projector, handle values, handle weigh
     engine.run([&] { project_rows(own, rows); });
 }
 
-void solve_on_face(const Engine& engine, const Projector& projector, handle values, handle weights, bool nonnegative, handle vectors, handle out) {
+void solve_on_face(const Engine& engine, const Projector& projector, handle values, handle weights, bool nonnegative,
+                   handle vectors, handle out) {
     Reader read;
     const Rows rows = read.rows(values, weights, out, nonnegative);
     const Reals given = read.reals(vectors, {rows.count, rows.size});
@@ -153,7 +166,10 @@ void sort(const Engine& engine, handle keys, handle values, handle starts, handl
 class BoundLoop {
   public:
     BoundLoop(Engine engine, handle problem, handle cells, handle loss, int most_threads)
-        : engine_(std::move(engine)), problem_(read_.problem(problem)), data_(read_.data(cells)), most_threads_(most_threads) {
+        : engine_(std::move(engine)),
+          problem_(read_.problem(problem)),
+          data_(read_.data(cells)),
+          most_threads_(most_threads) {
         Reader::require(data_.shape == sizes_of(problem_), "the problem and the data differ in shape");
         loop_ = engine_.kernels->loop(problem_, data_, Reader::loss(loss));
     }
@@ -181,7 +197,8 @@ std::vector<double> flat_copy(handle array, Index dimensions) {
 }
 
 CurveGrid grid_of(handle grid) {
-    return {Reader().integers(grid.attr("point_of")), Reader::rows_of(grid.attr("points")), nb::cast<bool>(grid.attr("rises"))};
+    return {Reader().integers(grid.attr("point_of")), Reader::rows_of(grid.attr("points")),
+            nb::cast<bool>(grid.attr("rises"))};
 }
 
 Generators generators_of(handle generators) {
@@ -195,10 +212,14 @@ void bind_projectors(nb::module_& module) {
     module.def("forest_projector", [](handle children_first, handle parents, double sign) {
         return forest_projector(Reader().integers(children_first), Reader().integers(parents), sign);
     });
-    module.def("poset_projector", [](Index size, handle edges) { return poset_projector(size, Reader().edges(edges)); });
-    module.def("polygon_projector", [](handle grid, double bend) { return polygon_projector(grid_of(grid), flat_copy(grid.attr("points"), 1), bend); });
+    module.def("poset_projector",
+               [](Index size, handle edges) { return poset_projector(size, Reader().edges(edges)); });
+    module.def("polygon_projector", [](handle grid, double bend) {
+        return polygon_projector(grid_of(grid), flat_copy(grid.attr("points"), 1), bend);
+    });
     module.def("spline_projector", [](handle grid, handle firsts, handle values, handle nonnegative, handle any_sign) {
-        SplineBasis basis{Reader::shape_of(nonnegative.attr("rows"), 2)[1], Reader().integers(firsts), flat_copy(values, 2)};
+        SplineBasis basis{Reader::shape_of(nonnegative.attr("rows"), 2)[1], Reader().integers(firsts),
+                          flat_copy(values, 2)};
         return spline_projector(grid_of(grid), std::move(basis), generators_of(nonnegative), generators_of(any_sign));
     });
 }
@@ -215,9 +236,10 @@ NB_MODULE(_core, module) {
     module.def("review", &review);
     bind_projectors(module);
     nb::class_<Engine>(module, "Engine")
-        .def("__init__", [](Engine* self, const std::string& instruction_set, nb::object count_threads) {
-            new (self) Engine{&kernels_for(instruction_set), std::move(count_threads)};
-        })
+        .def("__init__",
+             [](Engine* self, const std::string& instruction_set, nb::object count_threads) {
+                 new (self) Engine{&kernels_for(instruction_set), std::move(count_threads)};
+             })
         .def("contract", &contract)
         .def("sum_loss", &sum_loss)
         .def("fold", &fold)
@@ -229,5 +251,7 @@ NB_MODULE(_core, module) {
         .def("blocks", &blocks)
         .def("count_keys", &count)
         .def("sort_by_key", &sort);
-    nb::class_<BoundLoop>(module, "Loop").def(nb::init<Engine, handle, handle, handle, int>()).def("advance", &BoundLoop::advance);
+    nb::class_<BoundLoop>(module, "Loop")
+        .def(nb::init<Engine, handle, handle, handle, int>())
+        .def("advance", &BoundLoop::advance);
 }

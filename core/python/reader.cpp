@@ -14,7 +14,9 @@ Value field(nb::handle record, const char* name) {
     return nb::cast<Value>(record.attr(name));
 }
 
-Index product_of(const Shape& shape) { return std::accumulate(shape.begin(), shape.end(), Index{1}, std::multiplies<>()); }
+Index product_of(const Shape& shape) {
+    return std::accumulate(shape.begin(), shape.end(), Index{1}, std::multiplies<>());
+}
 
 Index count_of(nb::handle sequence) { return static_cast<Index>(nb::len(sequence)); }
 
@@ -105,12 +107,19 @@ std::vector<Reals> Reader::like(nb::handle arrays, const FactorBatch& factors, c
 Rows Reader::rows(nb::handle values, nb::handle weights, nb::handle out, bool nonnegative) {
     const Shape shape = shape_of(values, 2);
     require(shape[1] > 0, "rows must not be empty");
-    const Rows rows{reals(values, shape), optional_reals(weights, shape), optional_reals(out, shape, Access::write), shape[0], shape[1], nonnegative};
+    const Rows rows{reals(values, shape),
+                    optional_reals(weights, shape),
+                    optional_reals(out, shape, Access::write),
+                    shape[0],
+                    shape[1],
+                    nonnegative};
     require(!rows.out || rows.out.is_single == rows.values.is_single, "the result must have the dtype of the rows");
     return rows;
 }
 
-LossName Reader::loss(nb::handle record) { return {field<std::string>(record, "name"), field<double>(record, "parameter")}; }
+LossName Reader::loss(nb::handle record) {
+    return {field<std::string>(record, "name"), field<double>(record, "parameter")};
+}
 
 Work Reader::work(nb::handle record) {
     return {field<double>(record, "block"), field<double>(record, "joint"), field<double>(record, "joint_step")};
@@ -136,8 +145,10 @@ Segments Reader::segments(nb::handle record, const Shape& shape, Index mode) {
                          exactly<std::int32_t>(record.attr("others"), {others, count}),
                          reals(record.attr("values"), {count}), optional_reals(record.attr("weights"), {count}), count};
     const std::int64_t* last = cells.starts + shape[mode];
-    require(cells.starts[0] >= 0 && *last <= count && std::is_sorted(cells.starts, last + 1), "the starts are not in order");
-    const auto rows = static_cast<std::uint32_t>(std::min<Index>(std::accumulate(shape.begin(), shape.end(), -shape[mode]), INT32_MAX));
+    require(cells.starts[0] >= 0 && *last <= count && std::is_sorted(cells.starts, last + 1),
+            "the starts are not in order");
+    const auto rows = static_cast<std::uint32_t>(
+        std::min<Index>(std::accumulate(shape.begin(), shape.end(), -shape[mode]), INT32_MAX));
     std::uint32_t any_outside = 0;
     for (Index i = 0; i < others * count; ++i) {
         any_outside |= static_cast<std::uint32_t>(static_cast<std::uint32_t>(cells.others[i]) >= rows);
@@ -154,13 +165,15 @@ Data Reader::data(nb::handle record) {
         Shape stacked = shape;
         stacked.insert(stacked.begin(), rows_of(dense.attr("values")));
         require(stacked[0] > 0, "there must be a tensor");
-        data.dense = {reals(dense.attr("values"), stacked), optional_reals(dense.attr("weights"), shape), stacked[0], field<double>(dense, "scale")};
+        data.dense = {reals(dense.attr("values"), stacked), optional_reals(dense.attr("weights"), shape), stacked[0],
+                      field<double>(dense, "scale")};
     }
     const nb::object listed = record.attr("listed");
     require(count_of(listed) == 0 || count_of(listed) == length(shape), "expected one entry per mode");
     bool has_cells = data.dense.has_value();
     for (Index mode = 0; mode < count_of(listed); ++mode) {
-        data.listed.push_back(listed[mode].is_none() ? std::nullopt : std::optional(segments(listed[mode], shape, mode)));
+        data.listed.push_back(listed[mode].is_none() ? std::nullopt
+                                                     : std::optional(segments(listed[mode], shape, mode)));
         has_cells |= data.listed.back().has_value();
     }
     require(has_cells, "there must be dense or listed cells");
@@ -173,7 +186,8 @@ Compressed Reader::compressed(nb::handle record, const Shape& shape) {
     require(product_of(given.shape) > 0, "a core must not be empty");
     for (Index mode = 0; mode < length(shape); ++mode) {
         given.bases.push_back(optional_reals(record.attr("bases")[mode], {given.shape[mode], shape[mode]}));
-        given.arms.push_back(optional_reals(record.attr("arms")[mode], {product_of(given.shape) / given.shape[mode], shape[mode]}));
+        given.arms.push_back(
+            optional_reals(record.attr("arms")[mode], {product_of(given.shape) / given.shape[mode], shape[mode]}));
         require(given.bases.back() || given.shape[mode] == shape[mode], "a compressed mode needs a basis");
     }
     return given;
@@ -183,11 +197,13 @@ Problem Reader::problem(nb::handle record) {
     Problem problem{};
     Index free = 0;
     for (const nb::handle given : record.attr("modes")) {
-        Mode mode{cone(given.attr("cone")), field<bool>(given, "is_free"), field<double>(given, "l1"), field<double>(given, "l2"), field<Index>(given, "sweeps"), {}};
+        Mode mode{cone(given.attr("cone")),   field<bool>(given, "is_free"), field<double>(given, "l1"),
+                  field<double>(given, "l2"), field<Index>(given, "sweeps"), {}};
         if (!given.attr("row_weights").is_none()) {
             mode.row_weights = numbers(given.attr("row_weights"), {mode.cone.size});
         }
-        require(problem.modes.empty() || problem.modes[0].row_weights.empty() == mode.row_weights.empty(), "all modes need row weights, or none");
+        require(problem.modes.empty() || problem.modes[0].row_weights.empty() == mode.row_weights.empty(),
+                "all modes need row weights, or none");
         free += mode.is_free ? 1 : 0;
         problem.modes.push_back(std::move(mode));
     }
@@ -196,7 +212,8 @@ Problem Reader::problem(nb::handle record) {
     require(free > 0 && problem.rank > 0, "there must be something to fit");
     require(problem.split > 0 && problem.split <= length(problem.modes), "the split must follow a mode");
     const nb::object tolerance = record.attr("tolerance");
-    problem.tolerance = {field<double>(tolerance, "relative"), field<double>(tolerance, "floor"), field<double>(tolerance, "epsilon"), field<double>(tolerance, "magnitude")};
+    problem.tolerance = {field<double>(tolerance, "relative"), field<double>(tolerance, "floor"),
+                         field<double>(tolerance, "epsilon"), field<double>(tolerance, "magnitude")};
     problem.is_single = field<bool>(record, "is_single");
     problem.is_least_squares = field<bool>(record, "is_least_squares");
     problem.sums_changes = field<bool>(record, "sums_changes");
@@ -212,7 +229,8 @@ Problem Reader::problem(nb::handle record) {
     if (const nb::object given = record.attr("pooling"); !given.is_none()) {
         const auto mode = field<Index>(given, "mode");
         require(mode >= 0 && mode < length(problem.modes), "there is no such mode to pool");
-        problem.pooling = {mode, field<double>(given, "cells"), field<double>(given, "floor"), field<double>(given, "least_loss")};
+        problem.pooling = {mode, field<double>(given, "cells"), field<double>(given, "floor"),
+                           field<double>(given, "least_loss")};
     }
     return problem;
 }
@@ -228,7 +246,8 @@ UpdateBatch Reader::update(nb::handle record, const Cone& cone) {
     batch.is_exact = field<bool>(record, "is_exact");
     batch.factor = reals(record.attr("factor"), shape);
     batch.gradient = reals(record.attr("gradient"), shape);
-    batch.curvature = reals(record.attr("curvature"), batch.per_row ? Shape{restarts, pair_count(rank), cone.size} : Shape{restarts, rank, rank});
+    batch.curvature = reals(record.attr("curvature"),
+                            batch.per_row ? Shape{restarts, pair_count(rank), cone.size} : Shape{restarts, rank, rank});
     batch.step = reals(record.attr("step"), {restarts});
     batch.previous = optional_reals(record.attr("previous"), shape);
     batch.momentum_before = optional_reals(record.attr("momentum_before"), {restarts});
@@ -283,7 +302,8 @@ StateBatch Reader::state(nb::handle record, const Problem& problem) {
     column(state.doubts, "doubts");
     column(state.n_iter, "n_iter");
     column(state.converged, "converged");
-    require(std::all_of(state.n_iter, state.n_iter + state.factors.restarts, [](std::int64_t n) { return n >= 0; }), "n_iter is negative");
+    require(std::all_of(state.n_iter, state.n_iter + state.factors.restarts, [](std::int64_t n) { return n >= 0; }),
+            "n_iter is negative");
     return state;
 }
 

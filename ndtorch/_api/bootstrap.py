@@ -152,8 +152,8 @@ def _check_data(measured: float, own: Restarts, loss: Loss) -> None:
 def _check_dispersion(deviance: float, freedom: int, loss: Loss) -> None:
     if loss.has_known_variance and freedom > 0 and deviance / freedom > max(_OVERDISPERSED, 1 + 6 / math.sqrt(freedom)):
         checks.warn(
-            f"the data vary {deviance / freedom:.3g} times as much as loss={loss.name!r} allows, so these intervals are "
-            "too narrow; raise the rank, or for counts fit loss='negative-binomial'",
+            f"the data vary {deviance / freedom:.3g} times as much as loss={loss.name!r} allows, so these intervals "
+            "are too narrow; raise the rank, or for counts fit loss='negative-binomial'",
             checks.ModelWarning,
         )
 

@@ -58,7 +58,10 @@ def _wrong_sign(best: Restarts, survey: Survey, model: Model) -> str | None:
         return None
     remedy = "pass signed=[mode] for a mode whose columns may be negative"
     if model.loss.unreachable and survey.mean < (least := float(model.loss.expected(np.zeros(1))[0])):
-        return f"under loss={model.loss.name!r} a nonnegative model expects at least {least:g}, but the data's mean is {survey.mean:.3g}; {remedy}"
+        return (
+            f"under loss={model.loss.name!r} a nonnegative model expects at least {least:g}, but the data's mean is "
+            f"{survey.mean:.3g}; {remedy}"
+        )
     if survey.low < 0 and (survey.high == 0 or not best.weights.any()):
         return (
             f"the data are {'all' if survey.high == 0 else 'mostly'} negative or zero, and the model cannot be, so it "
@@ -80,7 +83,10 @@ def _no_finite_model(best: Restarts, slice_means: list[Array], model: Model) -> 
             if (stuck := np.flatnonzero((abs(means - value) < 1e-12) & (abs(fitted - value) < reach))).size:
                 labels = model.layout.axes[mode].labels
                 slices = checks.listing([labels[i] if labels else i for i in stuck.tolist()])
-                return f"every cell is {value:g} in slices {slices} of mode {mode}, which no finite model gives, {remedy}, or drop them"
+                return (
+                    f"every cell is {value:g} in slices {slices} of mode {mode}, which no finite model gives, "
+                    f"{remedy}, or drop them"
+                )
         if abs(loss.expected(_peaks(weights, factors)) - value).min() < _SATURATED * min(
             1.0, np.nanmax(slice_means[0])
         ):

@@ -31,9 +31,9 @@ class Fold(NamedTuple):
         """Of a model of the training data. If the loss estimated a dispersion, this is its whole likelihood."""
         weights, total = weights * self.scale, 0.0
         if self.zeros and loss.is_gaussian:
-            total = 0.5 * weights @ math.prod(factor.T @ factor for factor in factors) @ weights
+            total = float(0.5 * weights @ math.prod(factor.T @ factor for factor in factors) @ weights)
         elif self.zeros:
-            total = weights @ math.prod(factor.sum(0) for factor in factors)
+            total = float(weights @ math.prod(factor.sum(0) for factor in factors))
         for cells in self.held_out():
             model = torch.from_numpy(cells.model(weights, factors))[None]
             if self.zeros:

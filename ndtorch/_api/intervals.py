@@ -48,7 +48,7 @@ class Bootstrap:
 
     def _refit(self, draw: int) -> Factorization:
         own, like = self.fit._own(), self.fit.weights
-        statistics = {name: array[draw : draw + 1] for name, array in (self._statistics or {}).items()}
+        statistics: dict[str, Any] = {name: array[draw : draw + 1] for name, array in (self._statistics or {}).items()}
         refit = dataclasses.replace(
             own,
             weights=self._weights[draw : draw + 1].astype(own.weights.dtype),

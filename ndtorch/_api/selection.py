@@ -23,6 +23,8 @@ from .fitting import outcome_of, run_request
 from .folds import Fold, make_folds
 from .observations import host_limit
 
+_WILD = 1e150  # stands in for a held-out loss that overflows, so that it can be squared
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class RankSelection:
@@ -101,6 +103,7 @@ def select_rank(
     outcomes = [outcome_of(each, Factorization) for each in requests]
     fits = {rank: Factorization(outcome.restarts) for rank, outcome in zip(tried, outcomes, strict=True)}
     losses = np.array([[_held_out_loss(request, fold) for request in requests] for fold in parts]).T
+    losses = np.nan_to_num(losses, nan=_WILD).clip(None, _WILD)
     errors, recommended = _recommend(losses, fits)
     for position, (outcome, request) in enumerate(zip(outcomes, requests, strict=True)):
         warn_about(outcome, request, convergence=True, model=position == recommended)  # higher ranks overfit by design

@@ -131,7 +131,7 @@ class Sorting(NamedTuple):
 
 
 class KernelLost(RuntimeError):
-    """A fused kernel has failed for good, and its work is too large for the portable code. The caller must cut it anew."""
+    """A fused kernel has failed for good. Its work is too large for the portable code, and must be cut anew."""
 
 
 def least_weight(dtype: torch.dtype) -> float:

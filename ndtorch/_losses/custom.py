@@ -71,7 +71,7 @@ class CallableLoss(Loss):
         """It may lie far outside the data, as a logit or a logarithm does."""
         powers = 4.0 ** np.arange(-6, 7)
         positive = np.concatenate([powers, powers * self.typical_model(moments)])
-        negative = -positive if is_signed or moments.low < 0 else []
+        negative = -positive if is_signed or moments.low < 0 else positive[:0]
         return search_constant(np.concatenate([positive, negative, [moments.low, moments.mean, moments.high]]), loss_at)
 
     def sampler(self, sample: Sample) -> Draw:

@@ -98,7 +98,7 @@ class SparseOperand(Operand):
         return totals
 
     def _mode_for_sums(self) -> int:
-        """The longest mode leaves the fewest rows to fetch, if its own have enough cells. The first needs no sorting."""
+        """The longest mode leaves the fewest rows to fetch, if its own are full enough. The first needs no sorting."""
         fits = [mode for mode, size in enumerate(self.shape) if len(self._cells) >= _LONG_ROW * size]
         return max(fits, key=self.shape.__getitem__) if fits and self._resident else 0
 

@@ -1,4 +1,4 @@
-"""The orders as a caller gives them: None, a name, or an object. Each knows its plan, its summary and its saved form."""
+"""The orders as a caller gives them: None, a name, or an object. Each knows its plan, summary and saved form."""
 
 from __future__ import annotations
 

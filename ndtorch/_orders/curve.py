@@ -20,7 +20,7 @@ TRENDS, CURVATURES = ("increasing", "decreasing"), ("convex", "concave")
 
 
 class Curve:
-    """Columns that are smooth, convex or concave, on unevenly spaced numbers or dates. It stands wherever an order does.
+    """Columns that are smooth, convex or concave, on unevenly spaced numbers or dates. It serves as an order.
 
     Parameters
     ----------

@@ -52,6 +52,7 @@ def generators(at: Array, rises: bool, bend: int, signed: bool, corners: Array) 
 
 class Polygon(Plan):
     title, cost, is_order = "curve", 150, False
+    coordinates: Array
 
     def __init__(self, shape: Shape, coordinates: Array) -> None:
         super().__init__(len(coordinates), NO_EDGES)
@@ -132,11 +133,12 @@ class Polygon(Plan):
         distances = abs(nearest - rows)
         if not (far := np.flatnonzero(distances.max(1) > _SLACK * abs(rows).max(1))).size:
             return None
-        return f"column {far[0]} is {distances[far[0]].max():.3g} off the nearest such curve in row {distances[far[0]].argmax()}"
+        misses = distances[far[0]]
+        return f"column {far[0]} is {misses.max():.3g} off the nearest such curve in row {misses.argmax()}"
 
 
 class Spline(Polygon):
-    """Its coefficients, placed at their knot averages, are a polygon of the shape. The spline then has it everywhere."""
+    """Its coefficients, placed at their knot averages, are a polygon of the shape. So it has that shape throughout."""
 
     def __init__(self, shape: Shape, coordinates: Array) -> None:
         super().__init__(shape, coordinates)

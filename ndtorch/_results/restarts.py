@@ -101,7 +101,7 @@ class Restarts:
         weights, *factors = (to_numpy(each[0]).astype(np.float64) for each in (self.weights, *self.factors))
         return weights * self.total[0], factors
 
-    def components_mapped(self, change: Callable[[Array], Array]) -> dict[str, Array]:
+    def components_mapped(self, change: Callable[[Array], Array]) -> dict[str, Any]:
         """The pooled statistics, after a change along each of their axes of components. It acts on the last axis."""
         if self.prior_mean is None or self.prior_covariance is None or self.posterior is None:
             return {}

@@ -17,7 +17,7 @@ _RIDGE = 1e-10
 
 
 def only_free_mode(problem: Problem) -> int | None:
-    """The mode, if the problem is convex in this way. Wholly known modes only carry a scale, unless that is penalised."""
+    """The mode, if the problem is convex in this way. A wholly known mode only carries a scale, unless penalised."""
     is_held = [len(cone.rays) == problem.rank and not problem.penalties for cone in problem.cones]
     free = [mode for mode in problem.free_modes if not is_held[mode]]
     return free[0] if len(free) == 1 and problem.cones[free[0]].is_separable and problem.loss.is_convex else None

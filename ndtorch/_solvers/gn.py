@@ -97,7 +97,7 @@ class GaussNewton(Solver):
         return first.joined_with(second).take(order.argsort())
 
     def _reviewed(self, state: State) -> tuple[State, Array, Array]:
-        """With its schedules brought up to date; and which restarts take joint steps, and which take them on the core."""
+        """With its schedules brought up to date; and which restarts take joint steps, and which on the core."""
         own: JointState = state.own
         schedule, objective, n_iter, step, inner_steps = to_host(
             [own.schedule, state.objective, state.n_iter, state.step, own.inner_steps]

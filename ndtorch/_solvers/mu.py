@@ -1,4 +1,4 @@
-"""Multiplicative updates under an order: one weighted projection of all columns. See docs/losses.md."""
+"""Multiplicative updates under an order: one weighted projection of all columns. See docs/solvers.md."""
 
 from collections.abc import Sequence
 

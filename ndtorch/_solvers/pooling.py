@@ -152,9 +152,9 @@ class Pooling(Solver):
         model, rank = problem.operand.precise_quadratic(problem.loss, factors, self.mode), problem.rank
         gram = model.curvature if model.per_row else pairs.packed(model.curvature)[..., None]
         inverse = _inverse_of_root(prior[:, 1:])
-        precision, pull = inverse.mT @ inverse * variance[:, None, None], 0.0
-        if not problem.prior:  # the floor of the prior covariance depends on the rows too
-            pull = self.floor * precision.diagonal(dim1=1, dim2=2)[..., None]
+        precision = inverse.mT @ inverse * variance[:, None, None]
+        floor = 0.0 if problem.prior else self.floor  # that of a learned covariance depends on the rows too
+        pull = floor * precision.diagonal(dim1=1, dim2=2)[..., None]
         curvature = gram + pairs.packed(precision)[..., None]
         curvature[:, :rank] += pull
         gradient = model.gradient + precision @ (rows - prior[:, :1].mT) + pull * rows

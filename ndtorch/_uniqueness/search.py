@@ -60,7 +60,7 @@ class Search:
             yield grid
 
     def _moves_of_one_mode(self, mode: int) -> Iterator[Batch]:
-        """If the other modes' products are dependent, this one's rows can move along the dependence, out of its span."""
+        """If the other modes' products are dependent, this one's rows can move along that, out of its span."""
         from scipy import sparse
         from scipy.optimize import linprog
 

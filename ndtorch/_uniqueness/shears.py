@@ -116,7 +116,8 @@ class Walk:
 def _even_in_angle(low: float, high: float, cosine: float, count: int) -> Array:
     """Amounts t for which a + t b turns evenly, if a and b are unit vectors."""
     between = math.acos(cosine)
-    angles = np.linspace(*(math.atan2(t * math.sin(between), 1 + t * cosine) for t in (low, high)), count)
+    first, last = (math.atan2(t * math.sin(between), 1 + t * cosine) for t in (low, high))
+    angles = np.linspace(first, last, count)
     return np.sin(angles) / np.sin(between - angles)
 
 

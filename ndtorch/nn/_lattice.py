@@ -68,7 +68,7 @@ class Lattice(torch.nn.Module):
         whose labels are intervals has their midpoints. Other labels with an order are spread over [0, 1] in that order.
         A curve has its coordinates.
         """
-        chosen = []
+        chosen: list[Any] = []
         entries = per_mode("knots", {} if knots is None else knots, fit.mode_names, None)
         for (cited, given), name, labels in zip(entries, fit.mode_names, fit.labels, strict=True):
             given = plan_of(fit.orders[len(chosen)], fit.shape[len(chosen)]).coordinates if given is None else given

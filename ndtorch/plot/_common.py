@@ -50,10 +50,13 @@ class Ruler(NamedTuple):
     @staticmethod
     def of(plan: Plan, labels: tuple[Hashable, ...] | None) -> "Ruler":
         line = plan.line
-        if plan.coordinates is not None and (
-            labels is None or not np.array_equal(coordinates_of(labels), plan.coordinates)
-        ):
-            labels = tuple(plan.coordinates.tolist())
+        if plan.coordinates is not None:
+            own = coordinates_of(labels or ())
+            labels = (
+                labels
+                if own is not None and np.array_equal(own, plan.coordinates)
+                else tuple(plan.coordinates.tolist())
+            )
         rows = np.arange(plan.size) if line is None else line
         names: list[Any] = [row if labels is None else labels[row] for row in rows.tolist()]
         are_numbers = all(checks.is_real(name) and np.isfinite(name) for name in names)

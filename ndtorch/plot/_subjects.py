@@ -49,7 +49,8 @@ def subjects(
     check_type("fit", fit, Factorization)
     mode, along = _two_modes(fit, mode, along)
     labels = [range(size) if own is None else own for own, size in zip(fit.labels, fit.shape, strict=True)]
-    chosen = list(labels[mode][:_PANELS] if which is None else [which] if np.ndim(which) == 0 else which)
+    which = labels[mode][:_PANELS] if which is None else which
+    chosen: list[Any] = list(which) if isinstance(which, Iterable) and not isinstance(which, str) else [which]
     others = [each for each in range(len(labels)) if each not in (mode, along)]
     groups = list(itertools.islice(itertools.product(*(range(fit.shape[each]) for each in others)), _MOST_CURVES + 1))
     if len(groups) > _MOST_CURVES or not chosen:

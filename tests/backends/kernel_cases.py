@@ -11,6 +11,7 @@ from ndtorch._backends.portable import pairs
 from ndtorch._losses import read_loss
 from ndtorch._orders.cone import Cone
 from ndtorch._orders.constraints import plan_of
+from ndtorch.losses import Binomial, Huber, NegativeBinomial, Poisson
 
 
 def uniform(dtype, *shape):
@@ -48,7 +49,8 @@ def sweep(dtype, order, size, per_row, signed, backend):
 
 def dense(dtype, beta, weighted, majorant, backend):
     values, weights = 0.1 + uniform(dtype, 2, 2, 37), uniform(dtype, 1, 2, 2, 37)[0]
-    values[..., ::7], weights[..., ::5] = 0 if beta > 0 else 1, 0
+    values = values / 1.2 if isinstance(beta, Binomial) else values
+    values[..., ::7], weights[..., ::5] = 1 if beta == 0 else 0, 0
     factors = [0.1 + uniform(dtype, 2, 3, size) for size in values.shape]
     given = read_loss(beta), Block(values, weights if weighted else None, 0.5), factors
     return [backend.dense_loss(*given), *backend.dense_terms(*given, majorant)]
@@ -75,6 +77,8 @@ SETTINGS = [
     (dense, 1.0, False, False),
     (dense, 0.0, True, True),
     (dense, 2.5, False, True),
+    *((dense, loss, True, False) for loss in (Binomial(), Binomial("logit"), Poisson("log"), NegativeBinomial(0.3))),
+    (listed, Huber(0.2), False, False),
     (listed, 1.0, True, False),
     (listed, 1.0, True, True),
     (listed, 1.5, False, False),

@@ -20,6 +20,7 @@ ORDERS = {
     "tree": (oracles.random_forest(RNG, 200), 200),
     "random": (oracles.random_poset(RNG, 60, 0.1), 60),
     "unimodal": ("unimodal", 188),
+    "spline": (nd.Curve("increasing", df=8), 188),
 }
 SOLVERS = [("gn", 2), ("hals", 2), ("pg", 1), ("mu", 0.5)]
 ITERATIONS = 5
@@ -60,10 +61,18 @@ def per_iteration(backend, device, monkeypatch):
 def test_any_solver_on_any_order(per_iteration, monkeypatch, solver, loss, name):
     monkeypatch.setattr("ndtorch._core.review", lambda *arguments: arguments[-1].fill(True))  # joint steps cost most
     order, size = ORDERS[name]
+    if solver == "mu" and oracles.is_curve(order):
+        pytest.skip("it takes no curves")
     data = 2 + RNG.random((6, size, 5))
     low, high = (per_iteration(data, rank, {1: order}, solver=solver, loss=loss) for rank in (2, 8))
     assert 0 < high.launches <= min(600, 1.2 * low.launches)
     assert high.waits <= 2 + 1 / ITERATIONS + (solver == "gn")  # for the one ordered mode, and the loop's own look
+
+
+def test_pooling_waits_once_for_its_rows(per_iteration):
+    data = np.where(RNG.random((30, 9, 5)) < 0.4, np.nan, 2 + RNG.random((30, 9, 5)))
+    counts = per_iteration(data, 8, {1: "increasing"}, pooled=0)
+    assert counts.launches <= 600 and counts.waits <= 2 + 1 / ITERATIONS
 
 
 @pytest.mark.parametrize(("solver", "loss"), SOLVERS[1:])

@@ -33,7 +33,7 @@ def test_exact_projections_follow_the_same_path(backend, device, brief, solver, 
 )
 def test_both_cpu_contractions_follow_the_portable_path(shape, route, monkeypatch):
     if route == "blas":
-        monkeypatch.setattr("ndtorch._operands.dense._SMALL_WORK", 0)
+        monkeypatch.setattr("ndtorch._engine.solve.compiled_loop", lambda *_: None)
     data, options = np.random.default_rng(0).random(shape), {"restarts": 3, "seed": 0, "tol": 0, "max_iter": 4}
     ours, theirs = (nd.factorize(data, 2, {0: "increasing"}, backend=name, **options) for name in ("native", "torch"))
     np.testing.assert_allclose(ours.to_tensor(), theirs.to_tensor(), atol=1e-9)

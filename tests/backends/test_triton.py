@@ -1,5 +1,6 @@
 """What the interpreter cannot show: the compiled kernels, and what happens when one fails."""
 
+import functools
 import os
 import re
 from pathlib import Path
@@ -128,6 +129,30 @@ def test_a_failed_launch_warns_once_and_falls_back(automatic, monkeypatch):
 
     monkeypatch.setattr(contractions.dense_kernel, "run", refuse)
     assert_falls_back(automatic, "Triton failed to compile or launch dense_kernel: no kernel image")
+
+
+def test_after_a_failed_launch_the_portable_code_gets_tiles_that_suit_it(automatic, monkeypatch):
+    from ndtorch._backends.gpu import contractions
+    from ndtorch._backends.portable import contractions as portable
+
+    def refuse(*_, **__):
+        raise RuntimeError("no C compiler")
+
+    def measured(loss, block, factors, *rest, original):
+        models.append(8 * len(factors[0]) * block.values.numel())
+        return original(loss, block, factors, *rest)
+
+    models, limit = [], 8 << 20
+    monkeypatch.setattr(contractions.dense_kernel, "run", refuse)
+    for name in ("dense_loss", "dense_terms"):
+        monkeypatch.setattr(portable, name, functools.partial(measured, original=getattr(portable, name)))
+    with pytest.warns(RuntimeWarning, match="no C compiler"):
+        nd.factorize(np.ones((40, 40, 40)), 2, loss="poisson", restarts=16, max_iter=1, tol=0, memory_limit=limit)
+    assert 0 < 16 * max(models) < limit
+
+
+def test_high_ranks_leave_their_curvature_to_the_portable_code(automatic):
+    assert automatic.fuses(POISSON, 32) and not automatic.fuses(POISSON, 33)
 
 
 def test_a_wrong_kernel_is_found_at_its_first_use(automatic, monkeypatch):

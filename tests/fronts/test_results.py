@@ -138,9 +138,9 @@ def test_damaged_newer_and_foreign_files(fit, tmp_path):
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match="truncated"):
             nd.load(path)
-    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 3}).encode()
+    newer = json.dumps(json.loads(arrays["header"].tobytes()) | {"version": 99}).encode()
     for content, message in (
-        (arrays | {"header": np.frombuffer(newer, np.uint8)}, "version 3, newer"),
+        (arrays | {"header": np.frombuffer(newer, np.uint8)}, "version 99, newer"),
         ({"header": arrays["header"]}, "damaged"),
         ({"x": np.array([print], object)}, "not an ndtorch fit"),
     ):

@@ -41,6 +41,11 @@ def binomial(data, chance):
     return (stats.binom.logpmf(yes, 20, data) - stats.binom.logpmf(yes, 20, chance)) / 20
 
 
+def binomial_of_logit(data, logit):
+    """The likelier answer's chance may round to one, so the rarer one is counted."""
+    return binomial(np.where(logit > 0, np.round(20 - 20 * data) / 20, data), special.expit(-abs(logit)))
+
+
 def poisson(data, mean):
     return stats.poisson.logpmf(data, data) - stats.poisson.logpmf(data, mean)
 
@@ -64,9 +69,7 @@ LOSSES = {
     "exponential": Case("exponential", "exponential", divergence(0), noisy),
     "beta": Case(1.5, "1.5", divergence(1.5), noisy),
     "odds": Case(Binomial(), "binomial", lambda x, m: binomial(x, chance_of_odds(m)), proportions, chance_of_odds),
-    "logit": Case(
-        Binomial("logit"), "binomial:logit", lambda x, m: binomial(x, special.expit(m)), proportions, special.expit
-    ),
+    "logit": Case(Binomial("logit"), "binomial:logit", binomial_of_logit, proportions, special.expit),
     "log": Case(Poisson("log"), "poisson:log", lambda x, m: poisson(x, np.exp(m)), counts, np.exp),
     "negative-binomial": Case(NegativeBinomial(0.2), "negative-binomial:0.2", negative_binomial, counts),
     "huber": Case(Huber(0.3), "huber:0.3", lambda x, m: special.huber(0.3, x - m), noisy),

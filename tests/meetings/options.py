@@ -123,11 +123,8 @@ def pose(case, folder):
     rng, (shape, rank), loss = np.random.default_rng(0), SIZES[case.size], LOSSES[case.loss]
     orders = [None, ORDERS[case.order](shape[1]), *[None] * (len(shape) - 2)]
     factors = [rng.random((size, rank)) ** 2 + 0.05 for size in shape]
-    factors[1] = (
-        nd.project(np.sort(factors[1] ** rng.uniform(0.3, 3, rank), 0), orders[1], 0)
-        + 0.05
-        + 0.1 * nd.project(factors[1], orders[1], 0)
-    )
+    rough = np.sort(factors[1] ** rng.uniform(0.3, 3, rank), 0) + 0.3 * factors[1]
+    factors[1] = nd.project(rough[::-1] if case.order == "decreasing" else rough, orders[1], 0) + 0.05
     if case.data == "collinear":
         factors[-1] = factors[-1][:, :1] + 0.01 * factors[-1]
     model = oracles.model(np.ones(rank), factors).numpy()
@@ -162,5 +159,5 @@ def pose(case, folder):
     elif case.storage == "streamed":
         np.save(folder / "data.npy", dense)
         tensor = np.load(folder / "data.npy", "r")
-        options["memory_limit"] = 400_000 + 4_000 * rank * (rank + sum(shape)) + dense.nbytes
+        options["memory_limit"] = 400_000 + 4_000 * rank * (rank + sum(shape)) + 200 * rank**4 + dense.nbytes
     return Posed(tensor, dense, weights, rank, orders, options)

@@ -137,7 +137,7 @@ def test_a_callable_is_not_taken_for_gaussian():
     answers = (np.arange(100)[:, None] < [80, 90, 95]).astype(float)
     fit = nd.factorize(answers, 1, loss=logistic, known={0: np.ones(100)}, seed=0)
     assert fit.explained == pytest.approx(0.052, abs=1e-3)
-    with pytest.raises(ValueError, match="nd.losses"):
+    with pytest.raises(ValueError, match=r"nd\.losses"):
         nd.bootstrap(answers, fit)
 
 
@@ -210,7 +210,10 @@ def test_resampling_keeps_to_the_memory_limit(call):
         def work(data):
             options = dict(seed=0, memory_limit=16 << 20, max_iter=2, tol=0)
             fit = nd.factorize(data, 2, restarts=1, **options)
-            nd.bootstrap(data, fit, draws=2, **options) if CALL == "bootstrap" else nd.select_rank(data, 1, folds=2, restarts=1, **options)
+            if CALL == "bootstrap":
+                nd.bootstrap(data, fit, draws=2, **options)
+            else:
+                nd.select_rank(data, 1, folds=2, restarts=1, **options)
         data = np.random.default_rng(0).random((150, 140, 144))
         work(data[:20, :20])
         before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

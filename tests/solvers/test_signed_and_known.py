@@ -107,7 +107,7 @@ def test_a_whole_dictionary_is_nonnegative_least_squares():
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"signed": [0], "loss": "poisson"}, ValueError, "Gaussian loss or a callable"),
+        ({"signed": [0], "loss": "poisson"}, ValueError, "Gaussian loss, .* or a callable"),
         ({"signed": [0], "solver": "mu"}, ValueError, "takes no signed modes"),
         ({"signed": [0], "l1": 1}, ValueError, "mode 0 is signed"),
         ({"signed": 0}, TypeError, "sequence of modes"),

@@ -44,7 +44,9 @@ class Segments(NamedTuple):
 
     @staticmethod
     def of(cells: interface.Segments) -> "Segments":
-        return Segments(*map(array_of, (cells.starts, cells.others, cells.values)), optional_array(cells.weights))
+        return Segments(
+            array_of(cells.starts), array_of(cells.others), array_of(cells.values), optional_array(cells.weights)
+        )
 
 
 class Data(NamedTuple):
