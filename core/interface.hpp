@@ -172,6 +172,7 @@ struct Problem {
 
 inline std::vector<Index> sizes_of(const Problem& problem) {
     std::vector<Index> shape;
+    shape.reserve(problem.modes.size());
     for (const Mode& mode : problem.modes) {
         shape.push_back(mode.cone.size);
     }

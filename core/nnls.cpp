@@ -6,8 +6,7 @@
 namespace ndtorch {
 namespace {
 
-constexpr double epsilon = std::numeric_limits<double>::epsilon();
-constexpr double least_pivot = 50 * epsilon;  // as a share of the column's own curvature
+constexpr double least_pivot = 50 * double_epsilon;  // as a share of the column's own curvature
 
 }  // namespace
 
@@ -96,7 +95,7 @@ Index ActiveSet::steepest() const {
     double best_gain = 0;
     for (Index r = 0; r < count_; ++r) {
         const double gain = slopes_[r] * slopes_[r] / curvature_[r * count_ + r];
-        if (is_barred_[r] == 0 && slopes_[r] < -4 * epsilon * rounding_[r] && gain > best_gain) {
+        if (is_barred_[r] == 0 && slopes_[r] < -4 * double_epsilon * rounding_[r] && gain > best_gain) {
             best = r;
             best_gain = gain;
         }

@@ -11,6 +11,7 @@ namespace ndtorch {
 using Index = std::ptrdiff_t;
 
 constexpr double infinity = std::numeric_limits<double>::infinity();
+constexpr double double_epsilon = std::numeric_limits<double>::epsilon();
 constexpr double not_a_number = std::numeric_limits<double>::quiet_NaN();
 
 template <class Container>

@@ -113,6 +113,7 @@ inline Repair repair_of(const Factors& factors, const std::vector<Index>& free, 
         return {least == 0, {}};
     }
     std::vector<double> shifts;
+    shifts.reserve(free.size());
     for (const Index mode : free) {
         shifts.push_back(std::log2(peak_of(mode)));
     }

@@ -136,7 +136,7 @@ class VectorKernels final : public Kernels {
 
 }  // namespace
 
-const Kernels& kernels() {
+const Kernels& kernels() {  // NOLINT(misc-use-internal-linkage): dispatch.cpp declares it
     static const VectorKernels instance;
     return instance;
 }

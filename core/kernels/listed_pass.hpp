@@ -179,24 +179,46 @@ class ListedPass {
         });
     }
 
+    // Some vectors of each cell's product, from r on, and their part of its model.
+    template <int Vectors, class Product>
+    static void gather_vectors(Index start, Index count, Index r, Product product, Space& space) {
+        std::array<Vector<Real>, Vectors> entries;
+        NDTORCH_UNROLL
+        for (int v = 0; v < Vectors; ++v) {
+            entries[v] = load(space.own[0] + r + v * lanes<Real>);
+        }
+        const Index stride = space.products.stride;
+        Real* out = space.products.data + r;
+        Real* term = space.terms.data;
+        for (Index cell = start; cell < start + count; ++cell, out += stride, term += lanes<Real>) {
+            std::array<Vector<Real>, Vectors> vectors;
+            NDTORCH_UNROLL
+            for (int v = 0; v < Vectors; ++v) {
+                vectors[v] = product(cell, r + v * lanes<Real>);
+            }
+            Vector<Real> sum = r == 0 ? Vector<Real>(0) : load(term);
+            NDTORCH_UNROLL
+            for (int v = 0; v < Vectors; ++v) {
+                store(out + v * lanes<Real>, vectors[v]);
+                sum = fma(vectors[v], entries[v], sum);
+            }
+            store(term, sum);
+        }
+    }
+
     // Fill in the products and the model of `count` cells. The padding has a model of zero.
     NDTORCH_FLATTEN void gather(const Listing<Real>& cells, Index start, Index count, Space& space) const {
-        const View<Real> products = space.products;
-        const Real* own = space.own[0];
-        Real* models = space.cells[model];
-        Real* terms = space.terms.data;
         with_products(cells, [&](auto product) {
-            for (Index r = 0; r < products.columns; r += lanes<Real>) {
-                const Vector<Real> entries = load(own + r);
-                Real* out = products.data + r;
-                Real* term = terms;
-                for (Index cell = start; cell < start + count; ++cell, out += products.stride, term += lanes<Real>) {
-                    const Vector<Real> vector = product(cell, r);
-                    store(out, vector);
-                    store(term, r == 0 ? vector * entries : fma(vector, entries, load(term)));
-                }
+            Index r = 0;
+            for (; r + lanes<Real> < own_.rows; r += 2 * lanes<Real>) {
+                gather_vectors<2>(start, count, r, product, space);
+            }
+            if (r < own_.rows) {
+                gather_vectors<1>(start, count, r, product, space);
             }
         });
+        Real* models = space.cells[model];
+        const Real* terms = space.terms.data;
         for (Index first = 0; first < count; first += lanes<Real>) {
             store(models + first, sums_of(terms + first * lanes<Real>));
         }
@@ -242,18 +264,17 @@ class ListedPass {
 
     // Only the lower triangle is needed, so each band of rows stops at its diagonal.
     static void add_pairs(const Stretch<Real>& terms, Space& space) {
-        constexpr Index band = 24;
         const View<Real> products = space.products.some_rows(0, terms.count);
         const View<Real> scaled = space.scaled;
         const Index rank = products.columns;
+        const Index band = rank < 16 ? std::max<Index>(8, lanes<Real>) : 24;
         const Real* slopes = terms.model;
         const Real* bends = terms.second;
-        for (Index r = 0; r < rank; r += lanes<Real>) {
-            for (Index k = 0; k < products.rows; ++k) {
-                store(scaled[k] + r, bends[k] * load(products[k] + r));
-            }
-        }
         for (Index k = 0; k < products.rows; ++k) {
+            const Vector<Real> bend(bends[k]);
+            for (Index r = 0; r < rank; r += lanes<Real>) {
+                store(scaled[k] + r, bend * load(products[k] + r));
+            }
             scaled[k][rank] = slopes[k];
         }
         for (Index first = 0; first <= rank; first += band) {

@@ -99,8 +99,8 @@ void multiply(const View<Real>& out, const Scalars<Real>& left, const View<Real>
             const Index left_over = out.rows - row;  // the last two tiles share what is left evenly
             const Index rows = left_over <= most ? left_over : std::min<Index>(most, (left_over + 1) / 2);
             const Scalars<Real> scalars{left.data + row * left.row_stride, left.row_stride, left.depth_stride};
-            tiles[(vectors - 1) * most_tile_rows + rows - 1]({out[row] + column, 0, 0, out.stride}, scalars, panel,
-                                                             into);
+            tiles[(Index{vectors} - 1) * most_tile_rows + rows - 1]({out[row] + column, 0, 0, out.stride}, scalars,
+                                                                    panel, into);
             row += rows;
         }
     }

@@ -5,8 +5,6 @@
 namespace ndtorch {
 namespace {
 
-constexpr double epsilon = std::numeric_limits<double>::epsilon();
-
 // Over the points strictly inside a segment, each a share s of the way along it: the normal equations of its two ends.
 struct Sums {
     double near = 0;         // of weight (1 - s)^2
@@ -121,7 +119,7 @@ class PolygonFit {
                 ratios_[k] = -1;
                 continue;
             }
-            const double inverse = corner.is_zero ? 0.0 : 1 / std::max(diagonal, 64 * epsilon * own);
+            const double inverse = corner.is_zero ? 0.0 : 1 / std::max(diagonal, 64 * double_epsilon * own);
             corner.target = moment * inverse;
             ratios_[k] = next.both * inverse;
             diagonal = -next.both * ratios_[k];
@@ -150,16 +148,16 @@ class PolygonFit {
                           });
     }
 
-    // `fitted_` must hold the values of `old`.
-    bool is_nearer(const Face& face, const Face& old) {
+    // `fitted_` must hold the values of `face`.
+    bool is_nearer(const Face& bold, const Face& face) {
         other_.resize(points_.count);
-        evaluate(face, other_.data());
+        evaluate(bold, other_.data());
         double change = 0;
         for (Index i = 0; i < points_.count; ++i) {
             change +=
                 (other_[i] - fitted_[i]) * (points_.weights[i] * (other_[i] + fitted_[i]) - 2 * points_.moments[i]);
         }
-        return change < 0 && !is_same(face, old);
+        return change < 0 && !is_same(bold, face);
     }
 
     // The constraints. Each has a slack, which must not be negative, in the values or in the targets.
@@ -191,12 +189,14 @@ class PolygonFit {
             return rise;
         }
         const double along = share(face[k - 1].point, face[k].point, face[k + 1].point);
-        const double rounding = 4 * epsilon * std::abs(face[k].*level);
+        const double rounding = 4 * double_epsilon * std::abs(face[k].*level);
         return shape_.bend * (along * (face[k + 1].*level - face[k - 1].*level) - rise) + rounding;
     }
 
     static void tighten(Face& face, Limit limit, Index k) {
-        (limit == Limit::bend ? face[k].is_dropped : limit == Limit::rise ? face[k].is_tied : face[k].is_zero) = true;
+        face[k].is_dropped |= limit == Limit::bend;
+        face[k].is_tied |= limit == Limit::rise;
+        face[k].is_zero |= limit == Limit::floor;
     }
 
     // Remove the dropped corners. A segment that takes in a flat one is flat, and so is one between two zeros.
@@ -306,7 +306,7 @@ class PolygonFit {
         for (Index i = 0, k = 1; i < points_.count; k += static_cast<Index>(i == face[k].point), ++i) {
             const double along = share(face[k - 1].point, i, face[k].point);
             const double size =
-                32 * epsilon * (points_.weights[i] * std::abs(fitted_[i]) + std::abs(points_.moments[i]));
+                32 * double_epsilon * (points_.weights[i] * std::abs(fitted_[i]) + std::abs(points_.moments[i]));
             slopes_[i] = points_.weights[i] * fitted_[i] - points_.moments[i];
             corner_slopes_[k - 1] += (1 - along) * slopes_[i];
             corner_slopes_[k] += along * slopes_[i];
@@ -387,7 +387,7 @@ class PolygonFit {
         for (Index k = 0, same = 0; k < length(face); ++k, ++same) {
             same += static_cast<Index>(wider[same].point != face[k].point);
             const bool is_lone = !face[k].is_tied && (k + 1 == length(face) || !face[k + 1].is_tied);
-            wider[same].is_zero &= !(is_lone && corner_slopes_[k] < -rounding_[k]);
+            wider[same].is_zero &= !is_lone || corner_slopes_[k] >= -rounding_[k];
         }
     }
 

@@ -28,7 +28,7 @@ struct Part {
     double flow_spread;  // and the spread at which it began
 };
 
-struct Work {
+struct Workspace {
     Network network;
     double* fitted;
     Index* roots;
@@ -71,7 +71,7 @@ double mean_of(const Fibre& fibre, const Index* members, Group group) {
     return group.size() > 1 ? sum / mass : fibre.values[members[group.start]];
 }
 
-void solve_group(const Fibre& fibre, Group whole, Work& work) {
+void solve_group(const Fibre& fibre, Group whole, Workspace& work) {
     const Network& net = work.network;
     work.parts.push_back({whole, -infinity, infinity, 0, infinity});
     while (!work.parts.empty()) {
@@ -120,7 +120,7 @@ class Poset final : public IsotonicProjector {
 
   private:
     void regress(const Fibre& fibre, Scratch& scratch) const override {
-        Work work = lay_out(scratch);
+        Workspace work = lay_out(scratch);
         std::copy_n(fibre.values, size(), work.fitted);
         std::iota(work.roots, work.roots + size(), 0);
         for (int attempt = 0; merge_groups(attempt == 0 ? fibre.guess : nullptr, work); ++attempt) {
@@ -142,11 +142,11 @@ class Poset final : public IsotonicProjector {
         std::copy_n(work.fitted, size(), fibre.values);
     }
 
-    Work lay_out(Scratch& scratch) const {
+    Workspace lay_out(Scratch& scratch) const {
         double* reals = scratch.reals(2 * size() + length(edges_));
         Index* integers = scratch.integers(8 * (size() + 1));
         const auto take = [&] { return std::exchange(integers, integers + size() + 1); };
-        Work work{};
+        Workspace work{};
         work.fitted = reals;
         work.network.excess = reals + size();
         work.network.flow = reals + 2 * size();
@@ -163,7 +163,7 @@ class Poset final : public IsotonicProjector {
     }
 
     // Along the edges that are broken, or tied in `guess`. Returns whether any was broken.
-    bool merge_groups(const double* guess, Work& work) const {
+    bool merge_groups(const double* guess, Workspace& work) const {
         std::fill_n(work.stale, size(), 0);
         bool any_broken = false;
         for (const auto& [lower, upper] : edges_) {
@@ -180,7 +180,7 @@ class Poset final : public IsotonicProjector {
     }
 
     // Sort their nodes by root, and return how many there are.
-    Index place_stale_groups(Work& work) const {
+    Index place_stale_groups(Workspace& work) const {
         const Network& net = work.network;
         Index* counts = net.cursor;
         for (Index node = 0; node < size(); ++node) {

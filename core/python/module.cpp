@@ -19,7 +19,7 @@ struct Engine {
     nb::object count_threads;
 
     template <class Function>
-    auto run(Function function, int most_threads = std::numeric_limits<int>::max()) const {
+    auto run(const Function& function, int most_threads = std::numeric_limits<int>::max()) const {
         set_available_threads(most_threads, nb::cast<int>(count_threads()));
         const nb::gil_scoped_release released;
         return function();
@@ -232,6 +232,7 @@ NB_MODULE(_core, module) {
     nb::set_leak_warnings(false);  // projectors and engines are cached until the interpreter ends
     module.attr("SCHEDULE_LENGTH") = schedule_length;
     module.def("instruction_sets", &instruction_sets);
+    // NOLINTNEXTLINE(performance-no-int-to-ptr): ctypes gives a function as its address
     module.def("share_team", [](std::uintptr_t address) { share_team(reinterpret_cast<TeamLauncher>(address)); });
     module.def("review", &review);
     bind_projectors(module);

@@ -114,7 +114,7 @@ def draw_events(cp: CP, fixed_total: int | None, generator: np.random.Generator)
 
 
 def _divided(counts: Array, chances: Array, generator: np.random.Generator) -> tuple[Array, Array, Array]:
-    """Divide each count among a mode's elements. Returns, for each nonzero share, its count, its element and its size."""
+    """Divide each count among a mode's elements. Returns the count, element and size of each nonzero share."""
     size = len(chances)
     many, few = np.flatnonzero(counts > size), np.flatnonzero(counts <= size)
     table = generator.multinomial(counts[many], chances)

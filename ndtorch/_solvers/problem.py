@@ -16,6 +16,8 @@ from .._losses import Loss
 from .._operands.base import Operand
 from .._orders.cone import Cone
 
+_MANY_CELLS = 1 << 22
+
 
 class Penalty(NamedTuple):
     """l1 * sum(A) + l2 / 2 * sum(A**2), for one factor A."""
@@ -100,6 +102,21 @@ class Problem:
     def objective(self, factors: Sequence[Tensor]) -> Tensor:
         loss = self.operand.loss(self.loss, factors)
         return loss + self.penalty(factors) if self.penalties else loss
+
+    def objective_of_a_poor_fit(self, factors: Sequence[Tensor]) -> Tensor:
+        """For large, complete least squares it is |T|^2 / 2 - <T, M> + |M|^2 / 2, unless that cancels too much.
+
+        This takes one matrix product, which the first iteration needs anyway.
+        """
+        operand = self.operand
+        if not (
+            self.loss.is_gaussian and operand.complete and operand.survey.cells > _MANY_CELLS and self.may_be_rough
+        ):
+            return self.objective(factors)
+        gradient, gram, _ = operand.quadratic(self.loss, factors, 0)
+        first, wide = factors[0], widest(operand.device)
+        loss = 0.5 * self.magnitude + (first * (gradient - 0.5 * gram @ first)).sum((1, 2), dtype=wide)
+        return loss + self.penalty(factors) if (loss > 0.01 * self.magnitude).all() else self.objective(factors)
 
     def quadratic(self, factors: Sequence[Tensor], mode: int) -> Quadratic:
         return self.penalised(self.operand.quadratic(self.loss, factors, mode), factors[mode], mode)

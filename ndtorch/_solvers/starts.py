@@ -58,7 +58,7 @@ class Starts:
     def _inside_the_domain(self, factors: list[Tensor]) -> tuple[list[Tensor], Tensor]:
         """Lift the starts whose model is zero where the loss forbids it. Returns their objective too."""
         problem = self.problem
-        objective = problem.objective(factors)
+        objective = problem.objective(factors) if self.given else problem.objective_of_a_poor_fit(factors)
         if not problem.free_modes or objective.isfinite().all():
             return factors, objective
         lift = torch.where(objective.isfinite(), 0.0, 0.01).to(factors[0].dtype)[:, None, None]
