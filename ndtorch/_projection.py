@@ -16,6 +16,7 @@ from ._backends import host_backend, select_backend
 from ._backends.interface import least_weight
 from ._backends.native.engine import engine
 from ._backends.portable.blocks import block_sums
+from ._faces import movement_on_face
 from ._orders.constraints import Order, ResolvedOrder, UnimodalAlong, plan_of
 from ._orders.curve import CURVATURES, Curve, parse_curve
 from ._orders.plan import Plan, plan_of_edges
@@ -77,7 +78,7 @@ def differentiable_projection(
     if not (wants_gradient or is_transformed()) or not x.numel():
         return fitted
     if is_curve(order):
-        return fitted + _movement_on_face(x, weights, fitted, edges, order, nonnegative)
+        return fitted + movement_on_face(x, weights, fitted, edges, order, nonnegative)
     label = torch.ops.ndtorch.blocks(fitted, edges, order, backend)
     if weights is None:
         return fitted + mean_of_blocks(x - x.detach(), fitted, label, nonnegative)
@@ -91,62 +92,6 @@ def differentiable_projection(
     means = block_sums(mass * residual, label) / block_sums(mass, label)
     movement = (means - means.detach()).nan_to_num(0.0)
     return fitted + (torch.where(fitted > 0, movement, 0.0) if nonnegative else movement)
-
-
-def _movement_on_face(
-    x: Tensor, weights: Tensor | None, fitted: Tensor, at: Tensor | None, order: str, nonnegative: bool
-) -> Tensor:
-    """Zero, with the derivatives of a curve: near `x`, it is the weighted least-squares fit within its face."""
-    residual = torch.where(fitted.isfinite(), x - fitted, 0.0)
-    if weights is not None:
-        heaviest = weights.detach().amax(-1, keepdim=True)
-        weights = weights / torch.where(heaviest > 0, heaviest, 1.0)
-        weights = weights + (weights.detach() == 0) * least_weight(x.dtype)
-    moved = solve_on_face(
-        residual if weights is None else weights * residual, weights, x.detach(), at, order, nonnegative
-    )
-    return (moved - moved.detach()).nan_to_num(0.0)
-
-
-class _OnFace(torch.autograd.Function):
-    """S v, where S = N (N' W N)^-1 N', and N spans the face on which the projection of `x` lies.
-
-    S is symmetric, and changes with the weights by -S dW S.
-    """
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(
-        vector: Tensor, weights: Tensor | None, x: Tensor, at: Tensor | None, order: str, nonnegative: bool
-    ) -> Tensor:
-        return torch.ops.ndtorch.on_face(vector, weights, x, at, order, nonnegative)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.settings = inputs[4:]
-        ctx.save_for_backward(output, *inputs[1:4])
-        ctx.save_for_forward(output, *inputs[1:4])
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        solved, weights, *rest = ctx.saved_tensors
-        back = _OnFace.apply(gradient, weights, *rest, *ctx.settings)
-        return back, None if weights is None else -back * solved, None, None, None, None
-
-    @staticmethod
-    def jvp(ctx: Any, change: Tensor, weights_change: Tensor | None, *_: Any) -> Tensor:
-        solved, *rest = ctx.saved_tensors
-        return _OnFace.apply(
-            change if weights_change is None else change - weights_change * solved, *rest, *ctx.settings
-        )
-
-
-@torch.compiler.allow_in_graph  # the compiler's first stage cannot trace a function that has a forward-mode rule
-def solve_on_face(
-    vector: Tensor, weights: Tensor | None, x: Tensor, at: Tensor | None, order: str, nonnegative: bool
-) -> Tensor:
-    return _OnFace.apply(vector, weights, x, at, order, nonnegative)
 
 
 def is_transformed() -> bool:

@@ -16,6 +16,7 @@ LAYERS = [  # from the bottom
     "_base _core",
     "_orders _losses",
     "_backends",
+    "_faces",
     "_projection",
     "_operands",
     "_solvers _uniqueness",

@@ -2,49 +2,10 @@
 
 #include <cmath>
 
+#include "corners.hpp"
+
 namespace ndtorch {
 namespace {
-
-// Over the points strictly inside a segment, each a share s of the way along it: the normal equations of its two ends.
-struct Sums {
-    double near = 0;         // of weight (1 - s)^2
-    double both = 0;         // of weight (1 - s) s
-    double far = 0;          // of weight s^2
-    double near_moment = 0;  // of moment (1 - s)
-    double far_moment = 0;   // of moment s
-
-    // Add a part that runs from one share to another.
-    void add(const Sums& part, double from, double to) {
-        const auto form = [&](double a, double b, double c, double d) {
-            return part.near * a * c + part.both * (a * d + b * c) + part.far * b * d;
-        };
-        near += form(1 - from, 1 - to, 1 - from, 1 - to);
-        both += form(1 - from, 1 - to, from, to);
-        far += form(from, to, from, to);
-        near_moment += part.near_moment * (1 - from) + part.far_moment * (1 - to);
-        far_moment += part.near_moment * from + part.far_moment * to;
-    }
-
-    void add_point(double weight, double moment, double share) {
-        near += weight * (1 - share) * (1 - share);
-        both += weight * (1 - share) * share;
-        far += weight * share * share;
-        near_moment += moment * (1 - share);
-        far_moment += moment * share;
-    }
-};
-
-struct Corner {
-    Index point = 0;
-    double value = 0;   // feasible
-    double target = 0;  // the best on the face's span
-    bool is_zero = false;
-    bool is_tied = false;  // to the corner before it, by a flat segment
-    bool is_dropped = false;
-    Sums sums{};  // of the segment that ends here
-};
-
-using Face = std::vector<Corner>;
 
 // A way to leave a face within one segment: a new corner there, and which of the old ones come loose.
 struct Opening {
@@ -93,8 +54,8 @@ class PolygonFit {
         }
     }
 
-    Sums sums_between(Index first, Index last) const {
-        Sums sums;
+    SegmentSums sums_between(Index first, Index last) const {
+        SegmentSums sums;
         for (Index i = first + 1; i < last; ++i) {
             sums.add_point(points_.weights[i], points_.moments[i], share(first, i, last));
         }
@@ -109,7 +70,7 @@ class PolygonFit {
         double moment = 0;
         for (Index k = 0; k < count; ++k) {
             Corner& corner = face[k];
-            const Sums next = k + 1 < count ? face[k + 1].sums : Sums{};
+            const SegmentSums next = k + 1 < count ? face[k + 1].sums : SegmentSums{};
             const double own = points_.weights[corner.point] + corner.sums.far + next.near;
             diagonal += own;
             moment += points_.moments[corner.point] + corner.sums.far_moment + next.near_moment;
@@ -207,7 +168,7 @@ class PolygonFit {
                 continue;
             }
             Corner merged = face[k];
-            merged.sums = first < k ? Sums{} : merged.sums;
+            merged.sums = first < k ? SegmentSums{} : merged.sums;
             double from = 0;
             for (Index part = first; part <= k && first < k; ++part) {
                 const Index point = face[part].point;

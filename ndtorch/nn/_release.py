@@ -14,8 +14,9 @@ from torch import Tensor
 from .._backends import host_backend
 from .._base.arrays import working_dtype
 from .._base.precision import widest
+from .._faces import solve_on_face
 from .._orders.plan import Plan
-from .._projection import MAX_ROUNDS, is_curve, is_transformed, mean_of_blocks, plan_of_operator, solve_on_face
+from .._projection import MAX_ROUNDS, is_curve, is_transformed, mean_of_blocks, plan_of_operator
 
 
 def _isotonic(x: Tensor, edges: Tensor | None, order: str, nonnegative: bool) -> Tensor:

@@ -3,6 +3,7 @@
 import gzip
 import sys
 import tracemalloc
+from types import SimpleNamespace
 
 import anndata
 import dask.array
@@ -21,6 +22,8 @@ import zarr
 
 import ndtorch as nd
 from ndtorch._cli import main
+from ndtorch._cli.fit import _shard
+from ndtorch._inputs.data import read_data
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:numpy.ndarray size changed")
 CUBE = np.random.default_rng(0).random((6, 5, 4))
@@ -209,3 +212,12 @@ def test_an_enum_orders_its_mode_and_a_column_weighs_the_rows():
     fit = nd.factorize(nd.from_frame(frame, ["dose"], "x"), 1, "increasing", seed=0)
     assert fit.labels == (("low", "mid", "high"),) and fit.loss < 1e-12
     np.testing.assert_allclose(nd.project(frame["x"], weights=pyarrow.array([3.0, 1, 0])), 2.5)
+
+
+def test_a_split_fit_reads_only_its_own_slices(tmp_path):
+    write_hdf5(tmp_path / "x.h5")
+    counted = Counted(nd.read_tensor(tmp_path / "x.h5"))
+    shard = _shard(read_data(counted), 0, SimpleNamespace(index=1, count=3))
+    counted.boxes.clear()
+    assert nd.factorize(shard, 2, **BRIEF).loss == pytest.approx(nd.factorize(CUBE[2:4], 2, **BRIEF).loss)
+    assert counted.boxes and all(2 <= box[0].start < box[0].stop <= 4 for box in counted.boxes)

@@ -30,7 +30,13 @@ def shared(tensor, split, **options):
 
 holes = np.where(np.arange(9)[:, None, None] * data == 8, np.nan, data)  # none in the first shard
 SPLITS = ("restarts", 0, 1, 2)
-for options in ({}, {"loss": 1}, {"loss": 0.5, "solver": "mu", "restarts": 1}, {"init": "als", "l1": 0.1}):
+for options in (
+    {},
+    {"loss": 1},
+    {"pooled": 0},
+    {"loss": 0.5, "solver": "mu", "restarts": 1},
+    {"init": "als", "l1": 0.1},
+):
     for tensor in (data, holes):
         expected = nd.factorize(tensor, 2, ORDERS, **SHORT | options)
         for split in SPLITS[count % 2 :: 2] if options else SPLITS:  # two processes take half, and three the rest
@@ -40,6 +46,11 @@ for split in SPLITS:
     assert_same_fit(shared(torch.tensor(shard(data, split)).to_sparse(), split, loss=1), expected, 1e-6)
     converged = shared(shard(data, split), split, tol=1e-7, max_iter=1000, seed=None)
     assert converged.loss == pytest.approx(nd.factorize(data, 2, ORDERS, restarts=4, seed=converged.seed).loss, 1e-6)
+
+dispersed = shared(shard(data, 0), 0, loss="negative-binomial")
+assert dispersed.dispersion == pytest.approx(
+    nd.factorize(data, 2, ORDERS, loss="negative-binomial", **SHORT).dispersion, 0.02
+)
 
 frame = pandas.DataFrame(data[:, :, 0], pandas.Index(range(9, 0, -1), name="dose"))
 rows = frame.iloc[shard(np.arange(9), 0)]
