@@ -37,7 +37,7 @@ if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU") # at -O3, the build would take half as 
 endif()
 if(NDTORCH_SANITIZE)
   set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
-  target_compile_options(settings INTERFACE ${sanitizers} -O1 -g1)
+  target_compile_options(settings INTERFACE ${sanitizers} -Og -g1)
   target_link_options(settings INTERFACE ${sanitizers})
 endif()
 

@@ -83,7 +83,7 @@ def real(device: str) -> Iterator[Row]:
     yield from race(ordered, device, peers.tensorly_constrained(ordered), seeds=1)
     if problems.has_real_data():
         growth, covid, pbmc = problems.growth(), problems.covid(), problems.pbmc()
-        for problem in (growth, problems.pigs(), covid):
+        for problem in (growth, covid):
             yield from race(problem, device, peers.tensorly_constrained(problem), seeds=1)
         yield from race(pbmc, device, *_matrix_peers(pbmc), seeds=1)
 

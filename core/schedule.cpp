@@ -12,6 +12,8 @@ constexpr double block_trial = 5;       // iterations; momentum needs a few
 constexpr double joint_trial = 3;       // steps, at least
 constexpr double joint_iterations = 8;  // at least, in a spell; each may be worth many of block descent
 constexpr double spell_per_trial = 3;   // in work, before any trial has failed
+// A joint trial that gains this share of the objective has won. Block descent's early rate, its rival, would not last.
+constexpr double decisive_gain = 0.2;
 
 }  // namespace
 
@@ -44,7 +46,7 @@ bool Schedule::review(const Work& work, double objective, Index n_iter) {
     if (is_trial_ == 0) {
         rival_rate_ = rate;
         begin_spell(!is_joint, true, other_trial_work);
-    } else if (rate > rival_rate_) {
+    } else if (rate > rival_rate_ || (is_joint && recent_gain_ > decisive_gain * std::abs(objective))) {
         is_trial_ = failed_trials_ = 0;
         allowance_ = spent_ + spell_per_trial * other_trial_work;
     } else {

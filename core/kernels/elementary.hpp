@@ -83,6 +83,12 @@ XSIMD_INLINE Vector<Real> exponential(Vector<Real> x) {
     return xsimd::select(x > constant(is_single ? 88 : 709), constant(infinity), value);
 }
 
+// How far x lies below the least number that `exponential` tells apart.
+template <class Real>
+Vector<Real> beyond_exponential(Vector<Real> x) {
+    return xsimd::max(Vector<Real>(std::is_same_v<Real, float> ? -80 : -700) - x, Vector<Real>(0));
+}
+
 // For a positive base.
 template <class Real>
 Vector<Real> power(Vector<Real> base, double exponent) {

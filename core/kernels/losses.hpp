@@ -164,7 +164,7 @@ struct BinomialLogit : Formula {
     template <class Real>
     static Vector<Real> value(Vector<Real> x, Vector<Real> m) {
         const auto [yes, no] = chances(m);
-        return binomial_deviance(x, yes, no);
+        return binomial_deviance(x, yes, no) + x * beyond_exponential(m) + (Real{1} - x) * beyond_exponential(-m);
     }
 
     template <class Real>
@@ -176,7 +176,7 @@ struct BinomialLogit : Formula {
 };
 
 struct PoissonLog : Formula {
-    static Wide value(Wide x, Wide m) { return relative_entropy(x, exponential(m)); }
+    static Wide value(Wide x, Wide m) { return relative_entropy(x, exponential(m)) + x * beyond_exponential(m); }
 
     template <class Real>
     static Terms<Real> terms(Vector<Real> x, Vector<Real> m) {

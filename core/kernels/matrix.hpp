@@ -13,7 +13,8 @@
 #include "../threads.hpp"
 
 // Arrays of vectors stay in registers only if the loops over them are unrolled, and all that they call is inlined.
-#ifdef __GNUC__
+// Under a sanitizer, that would take many minutes to compile.
+#if defined(__GNUC__) && !defined(__SANITIZE_ADDRESS__)
 #define NDTORCH_UNROLL _Pragma("GCC unroll 32")
 #define NDTORCH_FLATTEN __attribute__((flatten))
 #else

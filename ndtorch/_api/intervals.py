@@ -49,12 +49,13 @@ class Bootstrap:
     def _refit(self, draw: int) -> Factorization:
         own, like = self.fit._own(), self.fit.weights
         statistics: dict[str, Any] = {name: array[draw : draw + 1] for name, array in (self._statistics or {}).items()}
+        statistics["n_iter"] = np.zeros(1, np.int64)
         refit = dataclasses.replace(
             own,
             weights=self._weights[draw : draw + 1].astype(own.weights.dtype),
             factors=[factor[draw : draw + 1].astype(own.weights.dtype) for factor in self._factors],
             history=[np.empty(0)],
-            **statistics | {"n_iter": np.zeros(1, np.int64)},
+            **statistics,
         )
         return Factorization(refit.on(like.device if torch.is_tensor(like) else None))
 

@@ -99,9 +99,11 @@ def draw_events(cp: CP, fixed_total: int | None, generator: np.random.Generator)
     totals = (
         generator.poisson(rates) if fixed_total is None else generator.multinomial(fixed_total, rates / rates.sum())
     )
-    indices, counts = [np.empty((len(cp.factors), 0), np.int64)], [np.empty(0, np.int64)]
+    indices: list[Array] = [np.empty((len(cp.factors), 0), np.int64)]
+    counts: list[Array] = [np.empty(0, np.int64)]
     for r in np.flatnonzero(totals):
-        places, shares = np.empty((0, 1), np.int64), totals[r : r + 1]
+        places: Array = np.empty((0, 1), np.int64)
+        shares: Array = totals[r : r + 1]
         for factor in cp.factors:
             owners, positions, shares = _divided(shares, factor[:, r] / factor[:, r].sum(), generator)
             places = np.vstack([places[:, owners], positions])

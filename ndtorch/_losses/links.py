@@ -22,6 +22,11 @@ def _greatest_exponent(dtype: torch.dtype) -> float:
     return 700.0 if dtype == torch.float64 else 80.0
 
 
+def _beyond(logarithm: Tensor) -> Tensor:
+    """How far it lies below the least one that is told apart. The loss goes on rising there."""
+    return (-logarithm - _greatest_exponent(logarithm.dtype)).clamp_min(0)
+
+
 def _on_tensors(function: Callable[[Tensor], Tensor], model: Any) -> Any:
     return function(model) if isinstance(model, Tensor) else function(torch.tensor(np.asarray(model))).numpy()
 
@@ -78,7 +83,8 @@ class Binomial(Loss):
 
     def values(self, data: Tensor, model: Tensor) -> Tensor:
         yes, no = self._chances(model)
-        return POISSON.values(data, yes) + POISSON.values(1 - data, no)
+        values = POISSON.values(data, yes) + POISSON.values(1 - data, no)
+        return values if self.link == "odds" else values + data * _beyond(model) + (1 - data) * _beyond(-model)
 
     def terms(self, data: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
         if self.link == "logit":
@@ -158,7 +164,7 @@ class Poisson(Loss):
         return _on_tensors(mean, model)
 
     def values(self, data: Tensor, model: Tensor) -> Tensor:
-        return POISSON.values(data, self.expected(model))
+        return POISSON.values(data, self.expected(model)) + data * _beyond(model)
 
     def terms(self, data: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
         mean = self.expected(model)

@@ -46,6 +46,7 @@ class Operand(ABC):
     """
 
     is_one_tensor = True  # for all restarts
+    is_streamed = False  # whether each pass reads dense data anew
 
     def __init__(self, shape: tuple[int, ...], survey: Survey, unit: float, placement: Placement) -> None:
         self.shape, self.survey, self.unit, self.placement = shape, survey, unit, placement

@@ -62,7 +62,7 @@ class _Task(NamedTuple):
 class DenseOperand(Operand):
     def __init__(self, store: Store, survey: Survey, unit: float, placement: Placement) -> None:
         super().__init__(store.shape, survey, unit, placement)
-        self.complete = store.arrays == 1
+        self.complete, self.is_streamed = store.arrays == 1, store.resident is None
         self._store, self._tree = store, DimensionTree(store, self.split, placement)
         self._blocks: dict[int, Block] = {}
 

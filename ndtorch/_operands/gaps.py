@@ -19,7 +19,7 @@ class GapsOperand(Operand):
 
     def __init__(self, filled: DenseOperand, gaps: SparseOperand) -> None:
         super().__init__(filled.shape, filled.survey, filled.unit, filled.placement)
-        self._filled, self._gaps = filled, gaps
+        self._filled, self._gaps, self.is_streamed = filled, gaps, filled.is_streamed
 
     def loss(self, loss: Loss, factors: Factors) -> Tensor:
         return (self._filled.loss(loss, factors) - self._gaps.loss(loss, factors)).clamp_min(0)

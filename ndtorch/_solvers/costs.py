@@ -1,4 +1,4 @@
-"""Counted work, in nanoseconds of a typical core. It follows from the problem alone, so that a seed repeats a fit."""
+"""Counted work, in nanoseconds of a typical core. No clock enters, so that a seed repeats a fit."""
 
 import math
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ _DEVICE_SPEED, _DEVICE_LAUNCHES = (
     30,
     200_000,
 )  # a guess at a GPU: beside one core, and a restart's share of the launches
+_READING = 30  # a pass over a file, beside one over memory; it makes steps on a core pay sooner
 _PER_CALL = 60  # of a kernel, however little it does
 
 
@@ -45,6 +46,8 @@ def iteration_work(problem: Problem, sweeps: Sequence[int], compressed: Compress
     updates = sum((sweeps[mode] + 1) * _sweep_work(problem, mode) for mode in free)
     if problem.operand.device.type != "cpu":
         passes, updates = passes / _DEVICE_SPEED + _DEVICE_LAUNCHES, updates / _DEVICE_SPEED
+    if compressed is not None and problem.operand.is_streamed:
+        passes *= _READING
     one_sweep = sum(_sweep_work(problem, mode) for mode in free)
     unknowns = (len(free) - 1) * rank**2
     admm_step = 0.3 * unknowns**2 + 10 * _PER_CALL * len(free) + 1.5 * one_sweep

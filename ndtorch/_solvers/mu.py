@@ -40,7 +40,7 @@ class MultiplicativeUpdates(Solver):
         problem, factor, step = self.problem, factors[mode], state.step[:, None, None]
         cone, wide = problem.cones[mode], widest(factor.device)
         numerator, denominator = (each.to(wide) for each in problem.operand.majorant(problem.loss, factors, mode))
-        current = factor.to(wide).clamp_min(_LEAST_ENTRY)
+        current = factor.to(wide).clamp(min=_LEAST_ENTRY * step)  # so that a short enough step changes nothing
         penalty = problem.penalties.get(mode, Penalty())
         denominator = denominator + penalty.l1 + penalty.l2 * current
         if known := len(cone.rays):  # all entries of a known column grow by one ratio

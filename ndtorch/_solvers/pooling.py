@@ -82,9 +82,8 @@ class Pooling(Solver):
         super().__init__(problem, tol)
         assert problem.pooled is not None
         self.mode, self._wide = problem.pooled, widest(problem.operand.device)
-        self.floor = max(_FLOOR, 1e3 * torch.finfo(self._wide).eps)
         self.least_loss = max(problem.exact_fit, 1e-14 * problem.magnitude, 1e-30)
-        self.pooling = records.Pooling(self.mode, problem.operand.survey.observed, self.floor, self.least_loss)
+        self.pooling = records.Pooling(self.mode, problem.operand.survey.observed, _FLOOR, self.least_loss)
 
     @staticmethod
     def workspace(sizes: Sequence[int], rank: int) -> tuple[int, int]:
@@ -109,9 +108,7 @@ class Pooling(Solver):
         scatter = (rows - mean) @ (rows - mean).mT / rows.shape[-1]
         covariance = scatter + _square(posterior.mean(-1, keepdim=True), rows.shape[1])[:, 0]
         variances = covariance.diagonal(dim1=1, dim2=2)
-        return torch.cat(
-            [mean.mT, _root(covariance + torch.diag_embed(self.floor * (variances + mean[..., 0] ** 2)))], 1
-        )
+        return torch.cat([mean.mT, _root(covariance + torch.diag_embed(_FLOOR * (variances + mean[..., 0] ** 2)))], 1)
 
     def step(self, state: State, iteration: int) -> Trial:
         problem, own = self.problem, state.own
@@ -153,7 +150,7 @@ class Pooling(Solver):
         gram = model.curvature if model.per_row else pairs.packed(model.curvature)[..., None]
         inverse = _inverse_of_root(prior[:, 1:])
         precision = inverse.mT @ inverse * variance[:, None, None]
-        floor = 0.0 if problem.prior else self.floor  # that of a learned covariance depends on the rows too
+        floor = 0.0 if problem.prior else _FLOOR  # that of a learned covariance depends on the rows too
         pull = floor * precision.diagonal(dim1=1, dim2=2)[..., None]
         curvature = gram + pairs.packed(precision)[..., None]
         curvature[:, :rank] += pull

@@ -30,9 +30,8 @@ ITERATIONS = 5
 def per_iteration(backend, device, monkeypatch):
     """The counts of the second to sixth iterations, so with one round of upkeep, and with the caches filled."""
 
-    monkeypatch.setattr(
-        "ndtorch._solvers.gn.MOST_INNER_STEPS", 2
-    )  # steps on a core run on the host, and launch nothing
+    # Steps on a core launch nothing. With one, every joint iteration also has its block descent on the device.
+    monkeypatch.setattr("ndtorch._solvers.gn.MOST_INNER_STEPS", 1)
 
     def measure(data, rank, orders, **options):
         advance = loop.Loop._advance

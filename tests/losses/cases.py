@@ -42,8 +42,8 @@ def binomial(data, chance):
 
 
 def binomial_of_logit(data, logit):
-    """The likelier answer's chance may round to one, so the rarer one is counted."""
-    return binomial(np.where(logit > 0, np.round(20 - 20 * data) / 20, data), special.expit(-abs(logit)))
+    of_the_data = special.xlogy(data, data) + special.xlogy(1 - data, 1 - data)
+    return of_the_data - data * special.log_expit(logit) - (1 - data) * special.log_expit(-logit)
 
 
 def poisson(data, mean):

@@ -86,3 +86,13 @@ def test_explained_is_beside_the_best_constant_and_it_is_saved_with_the_fit(case
     for copy in (nd.load(tmp_path / "fit"), pickle.loads(pickle.dumps(fit))):
         np.testing.assert_array_equal(copy.expected(), fit.expected())
         np.testing.assert_array_equal(copy.transform(data), fit.transform(data))
+
+
+@pytest.mark.parametrize("name", ["logit", "log"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_link_goes_on_rising_where_its_exponential_underflows(name, dtype, backend, device):
+    ones = torch.ones(1, 1, 1, dtype=dtype, device=device)
+    loss, engine = read_loss(LOSSES[name].argument), select_backend(backend, ones.device)
+    assert engine.dense_loss(loss, Block(ones, None, 1.0), [ones, ones, -5000 * ones]).item() == pytest.approx(
+        5000, abs=1.01
+    )

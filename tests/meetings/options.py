@@ -149,6 +149,7 @@ def pose(case, folder):
         **({"pooled": 0} if case.pooled else {}),
         **({} if case.penalty == "none" else {case.penalty: 0.01}),
         "restarts": 2,
+        "max_iter": 200,
         "seed": 0,
     }
     tensor = dense

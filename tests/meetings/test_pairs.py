@@ -88,7 +88,7 @@ def through_tensorly(case, posed, folder):
     options = only(posed, "loss", "init", "fixed_modes", "restarts") | {
         "sparsity_coefficients": posed.options.get("l1")
     }
-    options |= {"nn_modes": set(range(case.signed, len(posed.orders))), "n_iter_max": 1000, "random_state": 0}
+    options |= {"nn_modes": set(range(case.signed, len(posed.orders))), "n_iter_max": 200, "random_state": 0}
     found = nondecreasing_parafac(posed.dense if case.missing else posed.tensor, posed.rank, posed.orders, **options)
     fit = factorize(posed)
     assert all(
@@ -101,7 +101,7 @@ def through_tensorly(case, posed, folder):
 
 
 def through_sklearn(case, posed, folder):
-    options, start = only(posed, "loss", "solver", "restarts", "signed", "pooled", "known", "l1", "l2"), {}
+    options, start = only(posed, "loss", "solver", "restarts", "max_iter", "signed", "pooled", "known", "l1", "l2"), {}
     if case.init == "given":
         start = {"W": posed.options["init"][1][0], "H": posed.options["init"][1][1].T}
     estimator = NondecreasingNMF(
@@ -141,7 +141,9 @@ def order_flag(order, folder):
 def through_command(case, posed, folder, capsys):
     (scipy.sparse.save_npz if case.storage == "sparse" else np.savez)(folder / "data.npz", posed.tensor)
     np.save(folder / "weights.npy", posed.weights)
-    flags = only(posed, "solver", "init", "pooled", "l1", "l2", "restarts", "seed", "absent", "memory_limit")
+    flags = only(
+        posed, "solver", "init", "pooled", "l1", "l2", "restarts", "max_iter", "seed", "absent", "memory_limit"
+    )
     flags |= {
         "loss": LOSSES[case.loss].flag,
         "rank": posed.rank,

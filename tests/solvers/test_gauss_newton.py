@@ -55,7 +55,7 @@ def test_repeated_proposals_solve_the_damped_quadratic_programme(shape, rank, da
     gradients = [part.view(1, rank, -1) for part in (jacobian.T @ residual).split(sizes)]
     modes = [records.Mode(records.Cone.of(Cone(plan_of("increasing", size))), True, 0, 0, 1, None) for size in shape]
     problem = records.Problem(
-        modes, rank, 1, Tolerance(0, 0, 0, 0), False, True, True, False, False, Work(1, 1, 1), None
+        modes, rank, 1, Tolerance(0, 0, 0, 0), False, True, True, False, False, Work(1, 1, 1), None, None
     )
     slopes, multipliers = [each.numpy() for each in gradients], [np.zeros(each.shape) for each in gradients]
     joint = records.JointBatch(multipliers, np.full(1, damping), np.ones(1), np.ones((1, _core.SCHEDULE_LENGTH)))

@@ -91,6 +91,12 @@ def _mean_of_logarithm(m: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
+def _beyond(m: tl.tensor) -> tl.tensor:
+    """How far it lies below the least logarithm that is told apart."""
+    return tl.maximum(-m - (700.0 if m.dtype == tl.float64 else 80.0), 0.0)
+
+
+@triton.jit
 def _chances(m: tl.tensor, FORMULA: tl.constexpr) -> tuple[tl.tensor, ...]:
     """Of yes and of no, for the odds or the logit."""
     if FORMULA == "odds":
@@ -111,8 +117,10 @@ def value_of(x: tl.tensor, m: tl.tensor, parameter: tl.tensor, FORMULA: tl.const
     elif FORMULA == "odds" or FORMULA == "logit":
         yes, no = _chances(m, FORMULA)
         value = _divergence(x, yes, 1.0) + _divergence(1 - x, no, 1.0)
+        if FORMULA == "logit":
+            value += x * _beyond(m) + (1 - x) * _beyond(-m)
     elif FORMULA == "log":
-        value = _divergence(x, _mean_of_logarithm(m), 1.0)
+        value = _divergence(x, _mean_of_logarithm(m), 1.0) + x * _beyond(m)
     elif FORMULA == "negative-binomial":
         value = tl.maximum(_divergence(x, m, 1.0) - _divergence(x + 1 / parameter, m + 1 / parameter, 1.0), 0.0)
     elif FORMULA == "huber":
