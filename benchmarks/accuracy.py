@@ -81,7 +81,11 @@ def _scores(study: Study, seed: int, device: str) -> dict[str, float]:
         "TensorLy": tensorly.cp_to_tensor(peer),
         "Baseline": study.baseline(seen),
     }
-    lower, upper = pooled.predict_interval(dict(enumerate(np.nonzero(hidden))))
+    cells = {
+        mode: order.at[index] if isinstance(order, nd.Curve) and order.at is not None else index
+        for mode, (order, index) in enumerate(zip(pooled.orders, np.nonzero(hidden), strict=True))
+    }
+    lower, upper = pooled.predict_interval(cells)
     errors = {name: np.sqrt(np.mean((each[hidden] - truth) ** 2)) for name, each in predictions.items()}
     return errors | {"Covered": np.mean((lower <= truth) & (truth <= upper))}
 

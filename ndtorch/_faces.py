@@ -57,7 +57,6 @@ class _OnFace(torch.autograd.Function):
         )
 
 
-@torch.compiler.allow_in_graph  # the compiler's first stage cannot trace a function that has a forward-mode rule
 def solve_on_face(
     vector: Tensor, weights: Tensor | None, x: Tensor, at: Tensor | None, order: str, nonnegative: bool
 ) -> Tensor:

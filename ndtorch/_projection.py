@@ -78,7 +78,9 @@ def differentiable_projection(
     if not (wants_gradient or is_transformed()) or not x.numel():
         return fitted
     if is_curve(order):
-        return fitted + movement_on_face(x, weights, fitted, edges, order, nonnegative)
+        # The compiler's first stage cannot trace a function with a forward-mode rule, so there it is an operator.
+        on_face: Any = torch.ops.ndtorch.movement_on_face if torch.compiler.is_compiling() else movement_on_face
+        return fitted + on_face(x, weights, fitted, edges, order, nonnegative)
     label = torch.ops.ndtorch.blocks(fitted, edges, order, backend)
     if weights is None:
         return fitted + mean_of_blocks(x - x.detach(), fitted, label, nonnegative)
@@ -214,5 +216,12 @@ define_operator(
     "(Tensor vector, Tensor? weights, Tensor x, Tensor? at, str order, bool nonnegative) -> Tensor",
     _on_face,
     reals_like,
+    3,
+)
+define_operator(
+    "movement_on_face",
+    "(Tensor x, Tensor? weights, Tensor fitted, Tensor? at, str order, bool nonnegative) -> Tensor",
+    movement_on_face,
+    None,
     3,
 )

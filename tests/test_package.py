@@ -95,7 +95,7 @@ def test_optional_packages_are_optional():
         sys.modules.update(dict.fromkeys(["pandas", "xarray", "networkx", "matplotlib", "triton", "sklearn"]))
         sys.modules.update(dict.fromkeys(["narwhals", "h5py", "zarr", "netCDF4", "anndata", "numba"]))
         import ndtorch as nd
-        assert not {"tensorly", "scipy"} & set(sys.modules), "these slow the import down"
+        assert not {"tensorly", "scipy", "torch._dynamo"} & set(sys.modules), "these slow the import down"
         nd.nn, nd.geometry, nd.tensorly, nd.distributed
         data = nd.datasets.load_selenium()
         assert nd.factorize(data.tensor, 2, data.orders, seed=0).converged

@@ -10,6 +10,8 @@ from .problem import Problem
 _ADMM_STEPS = 10
 # Steps on a core gain ever faster as they gather momentum, which a short trial does not show.
 _CORE_DISCOUNT = 0.4
+# On a table that is its own core, block descent on a few components has mostly ended before they could.
+_FEW_COMPONENTS, _TINY_SURCHARGE = 4, 1.3
 _DEVICE_SPEED, _DEVICE_LAUNCHES = (
     30,
     200_000,
@@ -55,6 +57,8 @@ def iteration_work(problem: Problem, sweeps: Sequence[int], compressed: Compress
     if compressed is not None:
         arms = sum(math.prod(arm.shape) for arm in (*compressed.arms, *compressed.bases) if arm is not None)
         step += 0.15 * rank * (len(free) * compressed.core.size + 1.5 * arms) + 2 * one_sweep
-        return Work(block=passes + updates, joint=2 * passes + one_sweep, joint_step=_CORE_DISCOUNT * step)
+        is_tiny = compressed.core.shape == problem.operand.shape and rank <= _FEW_COMPONENTS
+        discount = _TINY_SURCHARGE if is_tiny else _CORE_DISCOUNT
+        return Work(block=passes + updates, joint=2 * passes + one_sweep, joint_step=discount * step)
     more_passes = 2.5 if problem.is_least_squares else 1.5
     return Work(block=passes + updates, joint=more_passes * passes + updates, joint_step=step)
