@@ -1,5 +1,6 @@
 """Races to within 0.1% of the best loss that either side finds. One rule times both."""
 
+import dataclasses
 import math
 import statistics
 from collections.abc import Iterator
@@ -113,4 +114,5 @@ def sparse(device: str) -> Iterator[Row]:
 
 def binomial(device: str) -> Iterator[Row]:
     if problems.has_real_data():
-        yield from race(problems.aggression(), device, peers.gcp_opt(problems.aggression()))
+        for problem in (dataclasses.replace(problems.aggression(), rank=rank) for rank in (1, 2)):
+            yield from race(problem, device, peers.gcp_opt(problem))

@@ -66,7 +66,8 @@ def _hardware(device: str) -> str:
 def _loss_against_time(races: list[Row]) -> Figure:
     figure = Figure((12, 7), layout="constrained")
     works = list(dict.fromkeys(row.work for row in races))[:_PANELS]
-    for ax, work in zip(figure.subplots(2, _PANELS // 2).flat, works, strict=False):
+    for position, work in enumerate(works, 1):
+        ax = figure.add_subplot(2, -(-len(works) // 2), position)
         pairs = [(row.peer.replace("`", ""), row.curves) for row in races if row.work == work and row.curves]
         curves = {"ndtorch": pairs[0][1][0]} | {peer: theirs for peer, (_, theirs) in pairs}
         best = min(np.nanmin(curve.losses) for curve in curves.values())
