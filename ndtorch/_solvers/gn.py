@@ -105,6 +105,8 @@ class GaussNewton(Solver):
         schedule, is_joint = schedule.astype(np.float64), np.empty(len(state), bool)
         _core.review(self._work, schedule, objective.astype(np.float64), n_iter.astype(np.int64), is_joint)
         is_joint &= step > 0.1  # after several failures, block descent alone must do
+        if self.problem.backend.prefers_one_batch:  # both kinds of step in one iteration would double its waits
+            is_joint[:] = 2 * is_joint.sum() >= len(is_joint) and (step > 0.1).all()
         is_joint, descends = self.problem.operand.agree(
             np.stack([is_joint, (inner_steps >= 2) & (self.compressed is not None)])
         )

@@ -62,7 +62,7 @@ def test_any_solver_on_any_order(per_iteration, monkeypatch, solver, loss, name)
     order, size = ORDERS[name]
     if solver == "mu" and oracles.is_curve(order):
         pytest.skip("it takes no curves")
-    data = 2 + RNG.random((6, size, 5))
+    data = 2 + np.random.default_rng(0).random((6, size, 5))  # the same whichever tests ran before
     low, high = (per_iteration(data, rank, {1: order}, solver=solver, loss=loss) for rank in (2, 8))
     assert 0 < high.launches <= min(600, 1.2 * low.launches)
     assert high.waits <= 2 + 1 / ITERATIONS + (solver == "gn")  # for the one ordered mode, and the loop's own look

@@ -53,6 +53,7 @@ def _halves(both: Tensor, rank: int) -> tuple[Tensor, Tensor]:
 
 class TritonBackend(Backend):
     name = "triton"
+    prefers_one_batch = True
 
     def __init__(self, host: Callable[[], Backend], fall_back: bool) -> None:
         super().__init__(host)

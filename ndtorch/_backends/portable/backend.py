@@ -21,6 +21,7 @@ class Backend:
     name = "torch"
     on_host = False  # whether reading a result is free
     runs_whole_iterations = False  # whether the compiled core can take over the loop
+    prefers_one_batch = False  # whether all restarts should take the same kind of step
 
     def __init__(self, host: Callable[[], "Backend"]) -> None:
         """`host` gives the backend that has exact kernels for every cone, on the CPU."""
