@@ -12,6 +12,8 @@ constexpr double block_trial = 5;       // iterations; momentum needs a few
 constexpr double joint_trial = 3;       // steps, at least
 constexpr double joint_iterations = 8;  // at least, in a spell; each may be worth many of block descent
 constexpr double spell_per_trial = 3;   // in work, before any trial has failed
+// A joint step that fails cuts its spell short, by so many iterations and by half its own work. Two end a trial.
+constexpr double iterations_per_failure = 3;
 // A joint trial that gains this share of the objective has won. Block descent's early rate, its rival, would not last.
 constexpr double decisive_gain = 0.2;
 
@@ -34,6 +36,10 @@ bool Schedule::review(const Work& work, double objective, Index n_iter) {
         recent_work_ = memory * recent_work_ + unreviewed_work_;
         spent_ += unreviewed_work_;
         iterations_ += 1;
+        if (is_joint_ != 0 && objective >= last_objective_) {
+            iterations_ += iterations_per_failure;
+            allowance_ -= unreviewed_work_ / 2;
+        }
     }
     last_objective_ = objective;
     const bool is_joint = is_joint_ != 0;

@@ -47,6 +47,7 @@ struct Trial {
     double change;
     double objective;
     Index patience;
+    bool is_joint = false;  // then a failure raises its damping, and says nothing about the steps of block descent
 
     bool is_better() const { return change <= 0 && objective > -infinity; }
 };
@@ -65,7 +66,7 @@ inline void judge(const Trial& trial, const Tolerance& tolerance, Standing& own)
         }
         own.converged = own.stalls >= trial.patience;
     }
-    const double shorter = own.momentum > 0 ? own.step : own.step / 4;
+    const double shorter = own.momentum > 0 || trial.is_joint ? own.step : own.step / 4;
     own.step = std::clamp(accepted ? 2 * own.step : shorter, 1e-13, 1.0);
     own.next_momentum = std::clamp(1 - (accepted ? 0.8 : 2.0) * (1 - own.next_momentum), 0.3, 0.999);
     own.momentum = accepted ? own.next_momentum : 0.0;

@@ -21,6 +21,7 @@ struct Pace {
     double momentum;
     bool is_rough;
     std::optional<Index> sweeps = std::nullopt;  // in place of each mode's own number
+    bool is_by_products = false;                 // whether the cells' curvature is taken for a product over the modes
 };
 
 class BlockDescent {
@@ -123,6 +124,15 @@ class BlockDescent {
             move.needs_change = false;
             if (problem_.avoids_zero) {
                 move.lower = &lower_bound(factors[mode].values(), is_cautious(pace.step), spaces_[mode].lower);
+            }
+            if (pace.is_by_products) {
+                apply(factors, mode, objective_.weighted_by_products(factors, mode), move);
+                continue;
+            }
+            if (!is_cautious(pace.step) &&
+                objective_.update_rows(factors, mode, move, pace.is_rough, mode == free_.back(), buffers_[mode])) {
+                std::swap(factors[mode], buffers_[mode]);
+                continue;
             }
             Quadratic& model = objective_.quadratic(factors, {mode, Output::pairs, pace.is_rough});
             if (is_cautious(pace.step) && model.per_row) {

@@ -83,8 +83,7 @@ class DenseOperand final : public Operand {
             pass.contract(unfolding_.values<Real>(side, id_), unfolding_.weights<Real>(side), side, loss_,
                           request.output);
             cached_ = request;
-            stamps_.resize(factors.size());
-            std::transform(factors.begin(), factors.end(), stamps_.begin(), [](const Factor& f) { return f.stamp(); });
+            stamps_ = stamps_of(factors);
         }
         fold_rows<Real>(factors, side, request, pass.first, pass.second, first, second);
     }

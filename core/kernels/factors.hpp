@@ -46,6 +46,12 @@ inline Factors new_factors(const std::vector<Index>& shape, Index rank) {
     return factors;
 }
 
+inline std::vector<Stamp> stamps_of(const Factors& factors) {
+    std::vector<Stamp> stamps(factors.size());
+    std::transform(factors.begin(), factors.end(), stamps.begin(), [](const Factor& factor) { return factor.stamp(); });
+    return stamps;
+}
+
 inline void copy_factors(const Factors& source, Factors& out) {
     for (Index mode = 0; mode < length(source); ++mode) {
         if (out[mode].stamp() != source[mode].stamp()) {
@@ -159,6 +165,22 @@ void for_each_second(Output output, Index rank, Function function) {
     }
 }
 
+constexpr double least_weight = 1e-60;  // stands in for a curvature of zero
+
+// The update of an unordered factor, for an operand that can make it row by row.
+struct RowMove {
+    Index mode;
+    Index sweeps;
+    double step;
+    const View<double>* lower;    // optional
+    const double* shared_slopes;  // (rank,): what every row's gradient has beyond its cells' terms
+    double l2;
+    double floor;  // of the cone: zero, or minus infinity
+    bool is_single;
+    bool is_rough;
+    bool is_last;  // whether the loss at the result will be asked for
+};
+
 // Cells of some storage, as one thread sees them.
 class Operand {
   public:
@@ -168,6 +190,9 @@ class Operand {
     virtual void contract(const Factors& factors, Request request, const View<double>& first,
                           const View<double>& second) = 0;
     virtual double sum_loss(const Factors& factors, bool is_rough) = 0;
+
+    // Returns whether it could.
+    virtual bool update_rows(const Factors& /*factors*/, const RowMove& /*move*/, Factor& /*out*/) { return false; }
 
     // Take note of the restart, and drop any cache that a fresh start would not give bit for bit.
     virtual void begin(Index /*id*/) {}

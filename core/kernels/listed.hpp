@@ -87,14 +87,45 @@ class ListedOperand final : public Operand {
     }
 
     double sum_loss(const Factors& factors, bool is_rough) override {
+        if (measured_ && measured_->is_rough == has_rough_value(is_rough) && measured_->stamps == stamps_of(factors)) {
+            return measured_->loss;
+        }
         const Index mode = listings_.best_mode();
-        if (is_rough && loss_.has_rough_value()) {
+        if (has_rough_value(is_rough)) {
             return pass<float>(factors, mode).sum_loss(listings_.sorted_by<float>(mode), loss_);
         }
         return pass<double>(factors, mode).sum_loss(listings_.sorted_by<double>(mode), loss_);
     }
 
+    // The loss at the result costs little while a row's cells are at hand, if this precision will do for it.
+    bool update_rows(const Factors& factors, const RowMove& move, Factor& out) override {
+        const bool measures = move.is_last && move.is_rough == has_rough_value(move.is_rough);
+        const double loss = move.is_rough ? update_rows_in<float>(factors, move, measures, out.edit())
+                                          : update_rows_in<double>(factors, move, measures, out.edit());
+        if (measures) {
+            measured_ = {stamps_of(factors), move.is_rough, loss};
+            measured_->stamps[move.mode] = out.stamp();
+        }
+        return true;
+    }
+
+    void begin(Index /*id*/) override { measured_.reset(); }
+
   private:
+    struct Measured {
+        std::vector<Stamp> stamps;
+        bool is_rough;
+        double loss;
+    };
+
+    bool has_rough_value(bool is_rough) const { return is_rough && loss_.has_rough_value(); }
+
+    template <class Real>
+    double update_rows_in(const Factors& factors, const RowMove& move, bool measures, const View<double>& out) {
+        return pass<Real>(factors, move.mode)
+            .update_rows(listings_.sorted_by<Real>(move.mode), loss_, move, measures, out);
+    }
+
     template <class Real>
     ListedPass<Real>& pass(const Factors& factors, Index mode) {
         auto& chosen = std::get<ListedPass<Real>>(passes_[mode]);
@@ -105,6 +136,7 @@ class ListedOperand final : public Operand {
     Listings& listings_;
     const Loss& loss_;
     std::vector<std::tuple<ListedPass<float>, ListedPass<double>>> passes_;
+    std::optional<Measured> measured_;
 };
 
 }  // namespace ndtorch::NDTORCH_INSTRUCTION_SET

@@ -64,7 +64,14 @@ struct Interleaved {
 // The sums of `lanes` consecutive vectors. xsimd 14.1 has `haddp` for this, but on AVX-512 it permutes float32 lanes.
 template <class Real, Index Stride = 1>
 Vector<Real> sums_of(const Real* vectors) {
-    if constexpr (Stride == lanes<Real>) {
+    if constexpr (XSIMD_WITH_AVX512F == 0) {
+        std::array<Vector<Real>, lanes<Real>> loaded;
+        NDTORCH_UNROLL
+        for (Index k = 0; k < lanes<Real>; ++k) {
+            loaded[k] = load(vectors + k * lanes<Real>);
+        }
+        return xsimd::haddp(loaded.data());
+    } else if constexpr (Stride == lanes<Real>) {
         return load(vectors);
     } else {
         using Lane = xsimd::as_unsigned_integer_t<Real>;

@@ -52,6 +52,7 @@ struct Parts {
     Operand* gaps;          // optional: cells whose terms are taken away again
     bool shares_gram;       // whether `cells` are complete, under the Gaussian loss
     bool absent_are_zeros;  // whose terms then have a closed form
+    bool is_quadratic;
 };
 
 class Objective {
@@ -109,14 +110,9 @@ class Objective {
         PerMode& own = modes_[request.mode];
         Quadratic& model = request.output == Output::diagonal ? own.diagonal_model : own.model;
         const Mode& mode = problem_.modes[request.mode];
-        const bool by_products = request.is_rough && request.output == Output::pairs && !mode.row_weights.empty();
         model.gradient.reshape(problem_.rank, mode.cone.size);
-        model.row_weights = nullptr;
         if (parts_.shares_gram) {
             least_squares(factors, request, model);
-        } else if (by_products) {
-            weighted_by_products(factors, request.mode, model);
-            return model;
         } else {
             cell_by_cell(factors, request, model);
         }
@@ -128,13 +124,54 @@ class Objective {
         return model;
     }
 
+    // The true gradient, with the curvature that the cells would have if theirs were a product over the modes.
+    // Then rows differ only by a multiple, and the work is linear in the rank. There are no penalties.
+    const Quadratic& weighted_by_products(const Factors& factors, Index mode) {
+        PerMode& own = modes_[mode];
+        const Output output = parts_.is_quadratic ? Output::gradient : Output::diagonal;
+        Quadratic& exact = own.diagonal_model;
+        exact.gradient.reshape(problem_.rank, problem_.modes[mode].cone.size);
+        cell_by_cell(factors, {mode, output, true}, exact);
+        Quadratic& model = own.product_model;
+        std::swap(model.gradient, exact.gradient);
+        model.curvature.reshape(problem_.rank, problem_.rank);
+        hadamard([&](Index other) { return weighted_gram_of(factors, other); }, length(factors), mode, -1,
+                 model.curvature);
+        model.row_weights = parts_.is_quadratic ? problem_.modes[mode].row_weights.data()
+                                                : multiples_above(exact.curvature, model.curvature, own.multiples);
+        for (Index r = 0; r < problem_.rank; ++r) {
+            double* slopes = model.gradient[r];
+            std::transform(slopes, slopes + model.gradient.columns, model.row_weights, slopes, std::divides<>());
+        }
+        return model;
+    }
+
+    // Make the move with no quadratic of the whole mode, if the operand can and an approximate curvature will do.
+    bool update_rows(const Factors& factors, Index mode, const Move& move, bool is_rough, bool is_last,
+                     Factor& out) const {
+        const Mode& own = problem_.modes[mode];
+        if (!problem_.may_be_rough || parts_.shares_gram || !own.cone.is_separable()) {
+            return false;
+        }
+        std::vector<double> slopes(problem_.rank, own.l1);
+        for (Index r = 0; r < problem_.rank && parts_.absent_are_zeros; ++r) {
+            slopes[r] += product_of_sums(factors, r, mode);
+        }
+        const double floor = own.cone.is_signed ? -infinity : 0.0;
+        const RowMove rows{mode,   move.sweeps, move.step,      move.lower, slopes.data(),
+                           own.l2, floor,       move.is_single, is_rough,   is_last};
+        return parts_.cells->update_rows(factors, rows, out);
+    }
+
   private:
     struct PerMode {
         Quadratic model;
         Quadratic diagonal_model;
+        Quadratic product_model;
         Matrix<double> gram;
         Stamp gram_stamp = 0;
         Matrix<double> gaps_gradient;
+        Matrix<double> multiples;
         Matrix<double> weighted;
         Matrix<double> weighted_gram;
     };
@@ -195,30 +232,40 @@ class Objective {
         });
     }
 
-    // The true gradient, with the curvature that the cells would have if their weights were a product over the modes.
-    // Then rows differ only by a multiple, and the work is linear in the rank. There are no penalties.
-    void weighted_by_products(const Factors& factors, Index mode, Quadratic& model) {
-        const auto weighted_gram = [&](Index other) -> const View<double>& {
-            PerMode& own = modes_[other];
-            const View<double>& factor = factors[other].values();
-            own.weighted.reshape(factor.rows, factor.columns);
-            own.weighted_gram.reshape(factor.rows, factor.rows);
-            const std::vector<double>& weights = problem_.modes[other].row_weights;
-            for (Index r = 0; r < factor.rows; ++r) {
-                std::transform(weights.begin(), weights.end(), factor[r], own.weighted[r], std::multiplies<>());
-            }
-            inner_products(own.weighted_gram, own.weighted, factor);
-            return own.weighted_gram;
-        };
-        parts_.cells->contract(factors, {mode, Output::gradient, true}, model.gradient, {});
-        model.per_row = false;
-        model.curvature.reshape(problem_.rank, problem_.rank);
-        hadamard(weighted_gram, length(factors), mode, -1, model.curvature);
-        model.row_weights = problem_.modes[mode].row_weights.data();
-        for (Index r = 0; r < problem_.rank; ++r) {
-            double* slopes = model.gradient[r];
-            std::transform(slopes, slopes + model.gradient.columns, model.row_weights, slopes, std::divides<>());
+    // Where a loss is infinite at zero, its curvature falls as the model rises. So the model's margin divides them.
+    const View<double>& weighted_gram_of(const Factors& factors, Index mode) {
+        PerMode& own = modes_[mode];
+        const View<double>& factor = factors[mode].values();
+        own.weighted.reshape(factor.rows + 1, factor.columns);
+        own.weighted_gram.reshape(factor.rows, factor.rows);
+        double* weights = own.weighted[factor.rows];
+        std::fill_n(weights, factor.columns, problem_.avoids_zero ? 0.0 : 1.0);
+        for (Index r = 0; r < factor.rows && problem_.avoids_zero; ++r) {
+            combine(weights, factor.columns, 1.0, weights, product_of_sums(factors, r, mode), factor[r]);
         }
+        const double greatest = std::max(*std::max_element(weights, weights + factor.columns), least_weight);
+        for (Index i = 0; i < factor.columns; ++i) {
+            weights[i] = problem_.modes[mode].row_weights[i] / std::max(weights[i] / greatest, 1e-9);
+        }
+        for (Index r = 0; r < factor.rows; ++r) {
+            multiply_elements(own.weighted[r], factor.columns, weights, factor[r]);
+        }
+        inner_products(own.weighted_gram, own.weighted.some_rows(0, factor.rows), factor);
+        return own.weighted_gram;
+    }
+
+    // The least multiple of the shared curvature for each row, whose diagonal is nowhere below the row's own.
+    static const double* multiples_above(const View<double>& diagonals, const View<double>& shared,
+                                         Matrix<double>& multiples) {
+        multiples.reshape(1, diagonals.columns);
+        multiples.fill(least_weight);
+        for (Index r = 0; r < diagonals.rows; ++r) {
+            const double inverse = 1 / std::max(shared[r][r], least_weight);
+            for (Index i = 0; i < diagonals.columns; ++i) {
+                multiples[0][i] = std::max(multiples[0][i], inverse * diagonals[r][i]);
+            }
+        }
+        return multiples[0];
     }
 
     const Problem& problem_;

@@ -93,7 +93,7 @@ class Proposer {
         OnCore(const Core& core, const Problem& given)
             : problem(in_float64(given)),
               operand(core, problem),
-              objective(problem, {&operand, nullptr, true, false}),
+              objective(problem, {&operand, nullptr, true, false, true}),
               descent(problem, objective),
               before(new_factors(sizes_of(problem), problem.rank)),
               trial(before) {}

@@ -2,7 +2,7 @@
 //
 // It follows the solvers in Python to rounding, with one addition. Far from the end, an iteration may be rough: its
 // gradient is in float32, and its curvature may be approximate. So may its objective be, by far less than the
-// tolerance. A restart's last iterations are never rough.
+// tolerance. A restart's last iteration is never rough.
 #pragma once
 
 #include "pooling.hpp"
@@ -18,7 +18,8 @@ class Runner {
           free_(free_modes_of(problem)),
           cells_(source.cells()),
           gaps_(source.gaps()),
-          objective_(problem, {cells_.get(), gaps_.get(), source.shares_gram(), source.absent_are_zeros()}),
+          objective_(problem, {cells_.get(), gaps_.get(), source.shares_gram(), source.absent_are_zeros(),
+                               source.is_quadratic()}),
           descent_(problem, objective_),
           factors_(new_factors(sizes_of(problem), problem.rank)),
           previous_(factors_),
@@ -28,6 +29,7 @@ class Runner {
         if (problem.pooling) {
             pooled_.emplace(problem, *problem.pooling, objective_, *weights);
         }
+        is_quadratic_ = source.is_quadratic();
         has_rough_value_ = problem.may_be_rough && source.has_rough_value();
         const auto is_penalised = [](const Mode& mode) { return mode.l1 != 0 || mode.l2 != 0; };
         has_penalty_ = std::any_of(problem.modes.begin(), problem.modes.end(), is_penalised);
@@ -59,11 +61,25 @@ class Runner {
     static constexpr Index core_patience = 2;
     static constexpr Index most_doubts = 6;
 
+    Pace next_pace() const {
+        const bool is_on_trust = own_.doubts % 2 == 0 && own_.doubts < most_doubts && own_.stalls + 1 < block_patience;
+        Pace pace{own_.step, own_.momentum, is_on_trust && own_.step == 1 && affords_rough(problem_, own_.objective)};
+        pace.is_by_products = pace.is_rough && !problem_.modes[0].row_weights.empty() && trusts_products();
+        return pace;
+    }
+
+    // Under other losses than the Gaussian, the cells' curvature may be far from a product, and steps by that are
+    // then short. So the true curvature takes turns with it, and takes over before `max_iter` can become the limit.
+    bool trusts_products() const {
+        constexpr Index period = 8;
+        constexpr Index last_iteration = 300;
+        return is_quadratic_ ||
+               (own_.doubts == 0 && own_.n_iter % period != period - 1 && own_.n_iter < last_iteration);
+    }
+
     double iterate() {
         objective_.begin(state_->ids[restart_]);
-        const bool is_on_trust = own_.doubts % 2 == 0 && own_.doubts < most_doubts && own_.stalls < 2;
-        const Pace pace{own_.step, own_.momentum,
-                        is_on_trust && own_.step == 1 && affords_rough(problem_, own_.objective)};
+        const Pace pace = next_pace();
         copy_factors(factors_, trial_);
         copy_factors(factors_, solved_);
         const JointBatch* joint = state_->joint ? &*state_->joint : nullptr;
@@ -155,7 +171,9 @@ class Runner {
         double& damping = joint.damping[restart_];
         double& inner_steps = joint.inner_steps[restart_];
         const bool descends = core_ != nullptr && inner_steps >= 2;
-        const Pace own_pace{pace.step, 0, pace.is_rough && !descends};
+        Pace own_pace = pace;
+        own_pace.momentum = 0;
+        own_pace.is_rough = pace.is_rough && !descends;
         const Output output = problem_.is_least_squares ? Output::pairs : Output::diagonal;
         for (const Index mode : descent_.trailing_first()) {
             const Quadratic& model = objective_.quadratic(factors_, {mode, output, own_pace.is_rough});
@@ -180,6 +198,7 @@ class Runner {
         const double eased = descends ? proposed_damping : damping / 3;
         damping = std::clamp(trial.is_better() ? eased : 6 * damping, least_damping, 1e2);
         inner_steps = std::clamp(trial.is_better() ? 2 * inner_steps : inner_steps / 4, 0.5, 32.0);
+        trial.is_joint = true;
         return trial;
     }
 
@@ -238,6 +257,7 @@ class Runner {
     BlockDescent descent_;
     std::optional<Proposer> proposer_;
     std::optional<PooledStep> pooled_;
+    bool is_quadratic_ = false;
     bool has_penalty_ = false;
     bool has_rough_value_ = false;
     const StateBatch* state_ = nullptr;

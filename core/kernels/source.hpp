@@ -22,6 +22,7 @@ class Source {
     // Null if there are none.
     std::unique_ptr<Operand> gaps() { return unfolding_ && !data_.listed.empty() ? listed() : nullptr; }
 
+    bool is_quadratic() const { return loss_->is_quadratic(); }
     bool has_rough_value() const { return loss_->has_rough_value(); }
     bool absent_are_zeros() const { return data_.absent_are_zeros; }
 

@@ -11,8 +11,6 @@
 
 namespace ndtorch::NDTORCH_INSTRUCTION_SET {
 
-constexpr double least_weight = 1e-60;  // stands in for a curvature of zero
-
 // <gradient, d> + d' curvature d / 2, for a change d of one factor.
 struct Quadratic {
     Matrix<double> gradient;

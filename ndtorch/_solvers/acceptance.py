@@ -1,7 +1,8 @@
 """One iteration of every restart: try a step, keep it or not, and tell whether the restart has converged.
 
 As in Ang et al. (arXiv:2001.04321), a restart keeps a step only if its objective did not rise. Otherwise it drops its
-momentum, or, if it had none, backtracks. Nothing here waits for a device. core/kernels/acceptance.hpp is its twin.
+momentum, or, if it had none, backtracks. A joint step raises its damping instead. Nothing here waits for a device.
+core/kernels/acceptance.hpp is its twin.
 """
 
 import math
@@ -42,7 +43,7 @@ def iterate(solver: Solver, state: State, iteration: int) -> tuple[State, Tensor
     before = (getattr(state, name) for name in _Standing._fields)
     judge = partial(_judge, solver.tolerance)
     accepted, change, *after = problem.backend.elementwise(
-        judge, trial.change, trial.objective, trial.length, trial.patience, *before
+        judge, trial.change, trial.objective, trial.length, trial.patience, trial.daring, *before
     )
     factors = trial.factors
     if problem.backend.may_hold(~accepted):  # otherwise the contractions cached for the trial stay valid
@@ -61,7 +62,7 @@ def _more_cautious(momentum: Any) -> Any:
 
 
 def _judge(
-    tolerance: Tolerance, library: Any, change: Any, tried: Any, length: Any, patience: Any, *standing: Any
+    tolerance: Tolerance, library: Any, change: Any, tried: Any, length: Any, patience: Any, daring: Any, *standing: Any
 ) -> list[Any]:
     """Whether each trial is accepted, the change that this makes, and the new standing."""
     where, old = library.where, _Standing(*standing)
@@ -73,7 +74,7 @@ def _judge(
         stalled = abs(change) <= _negligible(tolerance, library, abs(objective), length, accepted)
         stalls = where(stalled & running, stalls + 1, where(accepted, 0, stalls))
         converged = converged | (running & (stalls >= patience))
-    backtracks = running & (old.momentum == 0)
+    backtracks = running & (daring == 0)
     step = where(accepted, 2 * old.step, where(backtracks, old.step / 4, old.step)).clip(1e-13, 1.0)
     next_momentum = where(accepted, _bolder(old.next_momentum), _more_cautious(old.next_momentum))
     next_momentum = next_momentum.clip(_LEAST_MOMENTUM, _MOST_MOMENTUM)

@@ -21,6 +21,7 @@ _SECONDS_PER_CALL = 0.2  # between two looks at signals, checkpoints and the pro
 _MOST_CHANGES = 1 << 18  # that one call records
 _MOST_CACHED_CELLS = 1 << 22  # of complete data; beyond them, one product that serves all restarts is quicker
 _LEAST_RANK_FOR_PRODUCTS = 16  # below it, each row's true curvature costs little more than its gradient
+_LEAST_RANK_FOR_ANY_LOSS = 40  # under the others, products take up to three times as many iterations
 _CELLS_PER_COMPONENT = 8  # in a typical row, for its curvature to resemble that of the others
 
 
@@ -120,16 +121,27 @@ def _bytes_per_thread(problem: Problem, cells: Resident) -> int:
     )
 
 
+def _gains_by_products(problem: Problem, cells: Resident) -> bool:
+    """Listed counts do not: they gain more by leaving out the entries that are zero (core/kernels/row_step.hpp)."""
+    survey, rank = problem.operand.survey, problem.rank
+    if problem.is_least_squares or problem.penalties or not problem.may_be_rough:
+        return False
+    if not survey.complete and survey.observed < _CELLS_PER_COMPONENT * rank * max(cells.shape):
+        return False
+    if problem.loss.is_gaussian:
+        return rank >= _LEAST_RANK_FOR_PRODUCTS
+    return cells.dense is not None and rank >= _LEAST_RANK_FOR_ANY_LOSS
+
+
 def _row_weights(problem: Problem, cells: Resident) -> list[Array] | None:
     """At a high rank: a vector per mode, whose product has the marginal sums of the cells' weights."""
-    survey, rank = problem.operand.survey, problem.rank
-    has_long_rows = survey.observed >= _CELLS_PER_COMPONENT * rank * max(cells.shape)
-    applies = problem.loss.is_gaussian and not (problem.is_least_squares or problem.penalties)
-    if not (applies and problem.may_be_rough and rank >= _LEAST_RANK_FOR_PRODUCTS and has_long_rows):
+    if not _gains_by_products(problem, cells):
         return None
     if cells.dense and cells.dense.weights is not None:
         modes, weights = range(len(cells.shape)), cells.dense.weights.numpy()
         sums = [weights.sum(tuple(without(modes, mode)), np.float64) for mode in modes]
+    elif cells.dense:
+        sums = [np.full(size, math.prod(cells.shape) / size) for size in cells.shape]
     else:
         sums = [_sums_of_rows(each.starts, each.weights) for each in cells.listed if each]
     total = sums[0].sum()

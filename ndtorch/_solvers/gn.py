@@ -142,7 +142,7 @@ class GaussNewton(Solver):
             damping=torch.where(fell, eased, 6 * state.own.damping).clamp(_LEAST_DAMPING, _MOST_DAMPING),
             inner_steps=torch.where(fell, 2 * own.inner_steps, own.inner_steps / 4).clamp(0.5, MOST_INNER_STEPS),
         )
-        return trial.updated(own=own, patience=torch.where(on_core, _CORE_PATIENCE, trial.patience))
+        return trial.updated(own=own, patience=torch.where(on_core, _CORE_PATIENCE, trial.patience), daring=own.damping)
 
     @cached_property
     def _record(self) -> records.Problem:

@@ -133,7 +133,7 @@ class Pooling(Solver):
         change = torch.where(is_rounding, 0.0, change)
         factors = [factor.to(problem.operand.dtype) for factor in factors]
         patience = torch.full_like(state.stalls, 1 if problem.prior else self.patience)
-        return Trial(factors, objective, change, new, effective_step(state.step), patience)
+        return Trial(factors, objective, change, new, effective_step(state.step), patience, state.momentum)
 
     def settled(
         self, state: State, trial: Trial, accepted: Tensor, factors: list[Tensor], change: Tensor

@@ -58,9 +58,9 @@ class Solver(ABC):
         length, patience = effective_step(state.step), torch.full_like(state.stalls, self.patience)
         if change is None:
             objective = self.problem.objective(factors)
-            return Trial(factors, objective, objective - state.objective, own, length, patience)
+            return Trial(factors, objective, objective - state.objective, own, length, patience, state.momentum)
         change = change.to(state.objective.dtype)
-        return Trial(factors, state.objective + change, change, own, length, patience)
+        return Trial(factors, state.objective + change, change, own, length, patience, state.momentum)
 
     def settled(
         self, state: State, trial: Trial, accepted: Tensor, factors: list[Tensor], change: Tensor

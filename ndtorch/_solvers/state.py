@@ -112,6 +112,7 @@ class Trial(Batch):
     own: Any  # see `Solver.settled`
     length: Tensor  # as a share of its rule's full step
     patience: Tensor  # how many stalled iterations in a row end each restart
+    daring: Tensor  # positive where a failure is no reason to backtrack: the momentum, or a joint step's damping
 
 
 def with_factor(factors: list[Tensor], mode: int, factor: Tensor) -> list[Tensor]:

@@ -46,17 +46,20 @@ def test_tiles_and_waves(shape, solver, loss, masked):
 
 
 @pytest.mark.parametrize("layout", ["C", "F"])
-@pytest.mark.parametrize(("loss", "passes"), [(2, 2), (1, 4)])
-def test_a_memory_map_is_read_once_per_pass_for_all_restarts(tmp_path, monkeypatch, layout, loss, passes):
+@pytest.mark.parametrize(("loss", "solver", "passes"), [(2, "auto", 2), (1, "pg", 4)])
+def test_a_memory_map_is_read_once_per_pass_for_all_restarts(tmp_path, monkeypatch, layout, loss, solver, passes):
+    """In memory, "auto" takes approximate steps for counts, so there the solver is named."""
     data = counts((40, 30, 50))
     np.save(tmp_path / "data.npy", np.asarray(data, np.int16, layout))
     mapped, sizes, read = np.load(tmp_path / "data.npy", "r"), [], DenseCells.read
-    expected = nd.factorize(data, 2, ORDERS, loss=loss, **SHORT)
+    expected = nd.factorize(data, 2, ORDERS, loss=loss, solver=solver, **SHORT)
     monkeypatch.setattr(DenseCells, "read", lambda self, box: sizes.append(self.values[box].size) or read(self, box))
     totals = []
     for length in (5, 6):
         sizes.clear()
-        fit = nd.factorize(mapped, 2, ORDERS, loss=loss, memory_limit=2**21, **SHORT | {"max_iter": length})
+        fit = nd.factorize(
+            mapped, 2, ORDERS, loss=loss, solver=solver, memory_limit=2**21, **SHORT | {"max_iter": length}
+        )
         totals.append(sum(sizes))
     assert_same_fit(fit, expected)
     assert max(sizes) < data.size / 4 and totals[1] - totals[0] == passes * data.size
