@@ -137,6 +137,7 @@ class DensePass {
     Stretch<Real> model_of(const Tile& tile, const View<Real>& data, const Panels<Real>* weights, Space& space) const {
         const Index count = data.rows * data.stride;
         space.terms.reshape_dirty(2, count);
+        prefetch(data.data, count);
         const View<Real> own = own_.some_columns(tile.panel * Panels<Real>::width, data.columns);
         multiply(like(data, space.terms[0]), transposed(other_.some_columns(tile.first, tile.count)), own);
         const Real* own_weights = weights != nullptr ? weights->tile(tile.panel, tile.first, tile.count).data : nullptr;

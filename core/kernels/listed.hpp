@@ -73,17 +73,24 @@ class Listings {
 class ListedOperand final : public Operand {
   public:
     ListedOperand(Listings& listings, const Loss& loss, Index modes)
-        : listings_(listings), loss_(loss), passes_(modes) {}
+        : listings_(listings), loss_(loss), passes_(modes), mttkrps_(modes) {}
 
     void contract(const Factors& factors, Request request, const View<double>& first,
                   const View<double>& second) override {
-        if (request.is_rough) {
-            pass<float>(factors, request.mode)
-                .contract(listings_.sorted_by<float>(request.mode), loss_, request.output, first, second);
-        } else {
-            pass<double>(factors, request.mode)
-                .contract(listings_.sorted_by<double>(request.mode), loss_, request.output, first, second);
+        if (request.output != Output::mttkrp) {
+            compute(factors, request, first, second);
+            return;
         }
+        std::vector<Stamp> stamps = stamps_of(factors);
+        stamps[request.mode] = 0;
+        Mttkrp& last = mttkrps_[request.mode];
+        if (last.stamps != stamps || last.is_rough != request.is_rough) {
+            last.values.reshape(first.rows, first.columns);
+            compute(factors, request, last.values, second);
+            last.stamps = std::move(stamps);
+            last.is_rough = request.is_rough;
+        }
+        first.copy_from(last.values);
     }
 
     double sum_loss(const Factors& factors, bool is_rough) override {
@@ -112,11 +119,27 @@ class ListedOperand final : public Operand {
     void begin(Index /*id*/) override { measured_.reset(); }
 
   private:
+    struct Mttkrp {
+        std::vector<Stamp> stamps;  // of the other modes
+        bool is_rough = false;
+        Matrix<double> values;
+    };
+
     struct Measured {
         std::vector<Stamp> stamps;
         bool is_rough;
         double loss;
     };
+
+    void compute(const Factors& factors, Request request, const View<double>& first, const View<double>& second) {
+        if (request.is_rough) {
+            pass<float>(factors, request.mode)
+                .contract(listings_.sorted_by<float>(request.mode), loss_, request.output, first, second);
+        } else {
+            pass<double>(factors, request.mode)
+                .contract(listings_.sorted_by<double>(request.mode), loss_, request.output, first, second);
+        }
+    }
 
     bool has_rough_value(bool is_rough) const { return is_rough && loss_.has_rough_value(); }
 
@@ -136,6 +159,7 @@ class ListedOperand final : public Operand {
     Listings& listings_;
     const Loss& loss_;
     std::vector<std::tuple<ListedPass<float>, ListedPass<double>>> passes_;
+    std::vector<Mttkrp> mttkrps_;
     std::optional<Measured> measured_;
 };
 

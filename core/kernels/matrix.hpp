@@ -48,6 +48,17 @@ void store(Real* address, Vector<Real> vector) {
     vector.store_unaligned(address);
 }
 
+// Begin to fetch numbers that will soon be read.
+template <class Real>
+void prefetch([[maybe_unused]] const Real* numbers, [[maybe_unused]] Index count) {
+#if defined(__GNUC__)
+    constexpr Index per_line = 64 / sizeof(Real);
+    for (Index i = 0; i < count; i += per_line) {
+        __builtin_prefetch(numbers + i);
+    }
+#endif
+}
+
 // A NaN stays.
 template <class Real>
 Vector<Real> at_least(Vector<Real> value, Vector<Real> floor) {

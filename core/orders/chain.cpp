@@ -3,10 +3,18 @@
 // Violators may be pooled in any sequence. The classic stack mispredicts a branch at about every element, so
 // branch-free passes first pool every falling run. They go on while they shrink the list by a fifth, which keeps the
 // total linear, and the stack finishes.
-#include "chain.hpp"
+#include "projector.hpp"
 
 namespace ndtorch {
 namespace {
+
+// Block k has a weighted sum, a weight and a first element.
+struct Blocks {
+    double* sums;
+    double* masses;
+    Index* starts;
+    Index count;
+};
 
 void pool_falling_elements(const double* values, const double* weights, double sign, Blocks& blocks) {
     Index top = -1;
@@ -68,36 +76,8 @@ void pool_on_a_stack(Blocks& blocks) {
     blocks.count = top + 1;
 }
 
-class Chain final : public IsotonicProjector {
-  public:
-    Chain(Index size, double sign) : IsotonicProjector(size), sign_(sign) {}
-    double chain_sign() const override { return sign_; }
-
-  private:
-    void regress(const Fibre& fibre, Scratch& scratch) const override { pool_chain(fibre, size(), sign_, scratch); }
-
-    double sign_;
-};
-
-}  // namespace
-
-void pool_blocks(const double* values, const double* weights, double sign, Blocks& blocks) {
-    Index before = blocks.count;
-    pool_falling_elements(values, weights, sign, blocks);
-    while (5 * blocks.count <= 4 * before && blocks.count > 2) {
-        before = blocks.count;
-        pool_falling_blocks(blocks);
-    }
-    if (blocks.count < before) {
-        pool_on_a_stack(blocks);
-    }
-}
-
 // A running maximum spreads each mean over its block, and removes any disorder left by rounding.
 void write_means(const Blocks& blocks, double sign, Index size, double* values) {
-    if (blocks.count == size) {
-        return;
-    }
     std::fill_n(values, size, -infinity);
     for (Index k = 0; k < blocks.count; ++k) {
         values[blocks.starts[k]] = blocks.sums[k] / blocks.masses[k];
@@ -109,11 +89,36 @@ void write_means(const Blocks& blocks, double sign, Index size, double* values) 
     }
 }
 
-void pool_chain(const Fibre& fibre, Index size, double sign, Scratch& scratch) {
-    double* reals = scratch.reals(2 * size);
-    Blocks blocks{reals, reals + size, scratch.integers(size + 1), size};
-    pool_blocks(fibre.values, fibre.weights, sign, blocks);
-    write_means(blocks, sign, size, fibre.values);
+class Chain final : public IsotonicProjector {
+  public:
+    Chain(Index size, double sign) : IsotonicProjector(size), sign_(sign) {}
+    double chain_sign() const override { return sign_; }
+
+  private:
+    void regress(const Fibre& fibre, Scratch& scratch) const override {
+        pool_chain(fibre.values, fibre.weights, size(), sign_, scratch.reals(2 * size()), scratch.integers(size() + 1));
+    }
+
+    double sign_;
+};
+
+}  // namespace
+
+void pool_chain(double* values, const double* weights, Index size, double sign, double* reals, Index* starts) {
+    Blocks blocks{reals, reals + size, starts, size};
+    pool_falling_elements(values, weights, sign, blocks);
+    if (blocks.count == size) {
+        return;
+    }
+    Index before = size;
+    while (5 * blocks.count <= 4 * before && blocks.count > 2) {
+        before = blocks.count;
+        pool_falling_blocks(blocks);
+    }
+    if (blocks.count < before) {
+        pool_on_a_stack(blocks);
+    }
+    write_means(blocks, sign, size, values);
 }
 
 SharedProjector chain_projector(Index size, double sign) { return std::make_shared<Chain>(size, sign); }

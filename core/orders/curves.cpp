@@ -6,7 +6,6 @@
 #include <stdexcept>
 
 #include "../nnls.hpp"
-#include "chain.hpp"
 #include "polygon.hpp"
 
 namespace ndtorch {
@@ -118,7 +117,7 @@ class PolygonProjector final : public CurveProjector {
         std::transform(data.moments, data.moments + count, data.weights, data.out, std::divides<>());
         if (grid().rises) {
             Scratch scratch;
-            pool_chain({data.out, data.weights, nullptr, false}, count, 1, scratch);
+            pool_chain(data.out, data.weights, count, 1, scratch.reals(2 * count), scratch.integers(count + 1));
         }
         for (Index first = 0, stop = 1; first < count && other_moments != nullptr; first = stop++) {
             while (grid().rises && stop < count && data.out[stop] == data.out[first]) {

@@ -87,6 +87,9 @@ SharedProjector poset_projector(Index size, const std::vector<Edge>& edges);
 // Null unless the poset has few lower sets.
 SharedProjector small_poset_projector(Index size, const std::vector<Edge>& edges);
 
+// Make sign * values nondecreasing. It takes 2 * size reals and size + 1 integers.
+void pool_chain(double* values, const double* weights, Index size, double sign, double* reals, Index* starts);
+
 void require_permutation(const std::vector<Index>& positions);
 void require_edges_within(Index size, const std::vector<Edge>& edges);
 
