@@ -234,6 +234,9 @@ class Loop {
     // Up to `most` iterations of every running restart, or fewer if `seconds` pass. Returns how many.
     // `changes` is (restarts, most), and gets each one's change in loss.
     virtual Index advance(const StateBatch& state, Index most, double seconds, double* changes) = 0;
+
+    // After the problem's work or its compressed core has changed. The copies of the data stay.
+    virtual void renew() = 0;
 };
 
 class Kernels {

@@ -5,8 +5,6 @@
 namespace ndtorch {
 namespace {
 
-// From a random start, joint steps tend to split a baseline among the components. Block descent does not.
-constexpr double first_iterations = 6;
 constexpr double memory = 0.6;          // what an iteration's gain and work count for, one iteration later
 constexpr double block_trial = 5;       // iterations; momentum needs a few
 constexpr double joint_trial = 3;       // steps, at least
@@ -29,8 +27,7 @@ void Schedule::begin_spell(bool is_joint, bool is_trial, double allowance) {
 bool Schedule::review(const Work& work, double objective, Index n_iter) {
     const double joint_trial_work = joint_trial * (work.joint + work.joint_step);
     if (unreviewed_work_ == 0) {
-        const double first_spell = std::max(first_iterations * work.block, joint_trial_work);
-        begin_spell(false, false, n_iter == 0 ? first_spell : 0);
+        begin_spell(false, false, 0);
     } else {
         recent_gain_ = memory * recent_gain_ + std::max(last_objective_ - objective, 0.0);
         recent_work_ = memory * recent_work_ + unreviewed_work_;
@@ -42,6 +39,9 @@ bool Schedule::review(const Work& work, double objective, Index n_iter) {
         }
     }
     last_objective_ = objective;
+    if (n_iter < work.warm_up) {
+        return false;
+    }
     const bool is_joint = is_joint_ != 0;
     const bool is_too_short = iterations_ < (is_trial_ == 0 && is_joint ? joint_iterations : 1);
     if (is_too_short || spent_ < allowance_ * (1 - 1e-6)) {

@@ -14,6 +14,7 @@ struct Work {
     double block;       // of block descent
     double joint;       // with joint steps, apart from those steps
     double joint_step;  // one of them
+    Index warm_up;      // iterations of block descent, with which every restart begins
 };
 
 // Python keeps it as a row of numbers, which are zero at the start.

@@ -77,3 +77,5 @@ class Loop:
     ) -> None: ...
     def advance(self, state: records.StateBatch, seconds: float, changes: Array, /) -> int:
         """As many iterations as `changes` has columns, or fewer if `seconds` pass. Returns how many."""
+    def take_joint_steps_of(self, problem: records.Problem, /) -> None:
+        """Adopt its work and its compressed core."""

@@ -48,6 +48,11 @@ class RestartLoop final : public Loop {
         return done;
     }
 
+    void renew() override {
+        runners_.clear();
+        core_ = core_of(problem_);
+    }
+
   private:
     static double now() {
         return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();

@@ -183,6 +183,16 @@ class BoundLoop {
         return engine_.run([&] { return most > 0 ? loop_->advance(state, most, seconds, out) : 0; }, most_threads_);
     }
 
+    void take_joint_steps_of(handle record) {
+        Problem given = read_.problem(record);
+        Reader::require(problem_.work && given.work && sizes_of(given) == sizes_of(problem_) &&
+                            given.is_least_squares == problem_.is_least_squares,
+                        "it must be the same problem");
+        problem_.work = given.work;
+        problem_.compressed = std::move(given.compressed);
+        loop_->renew();
+    }
+
   private:
     Engine engine_;
     Reader read_;
@@ -254,5 +264,6 @@ NB_MODULE(_core, module) {
         .def("sort_by_key", &sort);
     nb::class_<BoundLoop>(module, "Loop")
         .def(nb::init<Engine, handle, handle, handle, int>())
-        .def("advance", &BoundLoop::advance);
+        .def("advance", &BoundLoop::advance)
+        .def("take_joint_steps_of", &BoundLoop::take_joint_steps_of);
 }

@@ -122,7 +122,8 @@ LossName Reader::loss(nb::handle record) {
 }
 
 Work Reader::work(nb::handle record) {
-    return {field<double>(record, "block"), field<double>(record, "joint"), field<double>(record, "joint_step")};
+    return {field<double>(record, "block"), field<double>(record, "joint"), field<double>(record, "joint_step"),
+            field<Index>(record, "warm_up")};
 }
 
 Cone Reader::cone(nb::handle record) {

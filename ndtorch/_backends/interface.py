@@ -121,6 +121,7 @@ class Work(NamedTuple):
     block: float  # of block descent
     joint: float  # with joint steps, apart from those steps
     joint_step: float  # one of them
+    warm_up: int  # iterations of block descent, with which every restart begins
 
 
 class Sorting(NamedTuple):

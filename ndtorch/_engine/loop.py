@@ -86,7 +86,7 @@ class Loop:
         """Advance the wave by one iteration or more. Returns whether it is time for the loop's own upkeep."""
         if self.compiled:
             state, count, changes = self.compiled.advance(
-                wave.state, 1 if self.asks_to_stop else self.max_iter - wave.iteration
+                *wave, 1 if self.asks_to_stop else self.max_iter - wave.iteration
             )
             iteration = wave.iteration + count
         else:

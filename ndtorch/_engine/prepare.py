@@ -78,6 +78,7 @@ def prepare_starts(model: Model, operand: Operand, options: Options) -> Starts:
         given_penalties=model.penalties,
         given_sweeps=options.sweeps,
         may_be_rough=options.solver in ("auto", "gn") and _gains_by_float32(model, operand.survey),
+        is_patient=options.solver == "auto",
         pooled=model.pooled,
     )
     if model.prior and model.pooled is not None:

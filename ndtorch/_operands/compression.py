@@ -37,19 +37,29 @@ def core_shape(shape: Sequence[int], rank: int) -> list[int] | None:
     return None
 
 
-def compress(operand: Operand, rank: int) -> Compressed | None:
-    """A Tucker approximation of nearly complete data by orthogonal iteration, or None if they do not compress.
-
-    It depends on the data alone, and not on the seed or the storage.
-    """
+def planned_core(operand: Operand, rank: int) -> list[int] | None:
+    """The shape of the core, if nothing that is known before reading the data rules one out."""
     survey, shape, sizes = operand.survey, operand.shape, core_shape(operand.shape, rank)
     is_scattered = survey.cells > _MOST_CORE_CELLS and survey.nonzero < _LEAST_DENSITY * survey.cells
     if sizes is None or is_scattered or not survey.rms or not operand.is_one_tensor:
         return None
+    arm_heights = [math.prod(sizes) // kept for kept, size in zip(sizes, shape, strict=True) if kept < size]
+    arm_bytes = 8 * sum(shape) * max(arm_heights, default=0)
+    return sizes if 2 * arm_bytes <= max(operand.budget // 3, _ALWAYS_AFFORDABLE) else None
+
+
+def has_arm(sizes: Sequence[int], mode: int) -> bool:
+    """For a long mode. Otherwise its basis holds it all."""
+    return sizes[mode] ** 2 < math.prod(sizes)
+
+
+def compress(operand: Operand, sizes: Sequence[int]) -> Compressed | None:
+    """A Tucker approximation of nearly complete data by orthogonal iteration, or None if they do not compress.
+
+    It depends on the data alone, and not on the seed or the storage.
+    """
+    survey, shape = operand.survey, operand.shape
     long_modes = [mode for mode, size in enumerate(shape) if sizes[mode] < size]
-    arm_bytes = 8 * sum(shape) * max((math.prod(sizes) // sizes[mode] for mode in long_modes), default=0)
-    if 2 * arm_bytes > max(operand.budget // 3, _ALWAYS_AFFORDABLE):
-        return None
 
     def reduce(mode: int) -> Tensor:
         on_device = [basis.to(operand.dtype).to(operand.device) for basis in bases]
@@ -71,7 +81,7 @@ def compress(operand: Operand, rank: int) -> Compressed | None:
     arms: list[Array | None] = [None] * len(shape)
     for other in long_modes:
         kept[other] = bases[other].numpy()
-        if sizes[other] ** 2 < math.prod(sizes):  # otherwise the basis holds it all
+        if has_arm(sizes, other):
             arm = reduced if other == mode else reduce(other)
             arms[other] = (arm - arm @ bases[other].T @ bases[other]).contiguous().numpy()
     return Compressed(core.contiguous().numpy(), kept, arms)

@@ -59,10 +59,16 @@ class CompiledLoop:
         assert problem.loss.formula
         record = problem_record(solver, _row_weights(problem, cells))
         self._loop = _core.Loop(engine(), record, records.Data.of(cells), problem.loss.formula, threads)
+        self._solver = solver
         self._takes_joint_steps, self._pools = solver.work is not None, solver.pooling is not None
 
-    def advance(self, state: State, most: int) -> tuple[State, int, tuple[Tensor, Tensor]]:
+    def advance(self, state: State, iteration: int, most: int) -> tuple[State, int, tuple[Tensor, Tensor]]:
         """The state after some iterations; how many; and the ids and changes in loss of all that ran."""
+        if self._solver.defers_until is not None and iteration >= self._solver.defers_until:
+            self._solver.catch_up()
+            self._loop.take_joint_steps_of(problem_record(self._solver))
+        if self._solver.defers_until is not None:
+            most = min(most, self._solver.defers_until - iteration)
         new = state.updated(spare=[]).mapped(lambda tensor: torch.from_numpy(tensor.numpy().copy()))
         own, joint = new.own, None
         if self._takes_joint_steps:

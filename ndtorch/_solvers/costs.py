@@ -3,19 +3,23 @@
 import math
 from collections.abc import Sequence
 
-from .._backends.interface import Compressed, Work
+from .._backends.interface import Work
 from .._backends.portable import pairs
+from .._operands.compression import has_arm
 from .problem import Problem
 
+# From a random start, joint steps tend to split a baseline among the components. Block descent does not.
+_LEAST_WARM_UP = 6
+_JOINT_TRIAL = 3  # iterations, as in core/schedule.cpp
+# Steps on a core pay only after about so many. An easy fit ends by block descent for less, and is never compressed.
+_STEPS_TO_PAY, _MOST_PATIENT_WARM_UP = 16, 48
 _ADMM_STEPS = 10
 # Steps on a core gain ever faster as they gather momentum, which a short trial does not show.
 _CORE_DISCOUNT = 0.4
 # On a table that is its own core, block descent on a few components has mostly ended before they could.
 _FEW_COMPONENTS, _TINY_SURCHARGE = 4, 1.3
-_DEVICE_SPEED, _DEVICE_LAUNCHES = (
-    30,
-    200_000,
-)  # a guess at a GPU: beside one core, and a restart's share of the launches
+# A guess at a GPU: its speed beside one core, and a restart's share of the launches.
+_DEVICE_SPEED, _DEVICE_LAUNCHES = 30, 200_000
 _READING = 30  # a pass over a file, beside one over memory; it makes steps on a core pay sooner
 _PER_CALL = 60  # of a kernel, however little it does
 
@@ -43,22 +47,40 @@ def economical_sweeps(problem: Problem) -> list[int]:
     return [int(min(2 + 0.5 * share / _sweep_work(problem, mode), 8)) for mode in range(len(problem.cones))]
 
 
-def iteration_work(problem: Problem, sweeps: Sequence[int], compressed: Compressed | None) -> Work:
+def iteration_work(problem: Problem, sweeps: Sequence[int], core: Sequence[int] | None) -> Work:
+    """`core` is the shape of the compressed data, if joint steps are taken on those."""
     rank, free, passes = problem.rank, problem.free_modes, pass_work(problem)
     updates = sum((sweeps[mode] + 1) * _sweep_work(problem, mode) for mode in free)
     if problem.operand.device.type != "cpu":
         passes, updates = passes / _DEVICE_SPEED + _DEVICE_LAUNCHES, updates / _DEVICE_SPEED
-    if compressed is not None and problem.operand.is_streamed:
+    if core and problem.operand.is_streamed:
         passes *= _READING
     one_sweep = sum(_sweep_work(problem, mode) for mode in free)
     unknowns = (len(free) - 1) * rank**2
     admm_step = 0.3 * unknowns**2 + 10 * _PER_CALL * len(free) + 1.5 * one_sweep
     step = 0.012 * unknowns**3 + rank * unknowns**2 / 20 + _ADMM_STEPS * admm_step
-    if compressed is not None:
-        arms = sum(math.prod(arm.shape) for arm in (*compressed.arms, *compressed.bases) if arm is not None)
-        step += 0.15 * rank * (len(free) * compressed.core.size + 1.5 * arms) + 2 * one_sweep
-        is_tiny = compressed.core.shape == problem.operand.shape and rank <= _FEW_COMPONENTS
-        discount = _TINY_SURCHARGE if is_tiny else _CORE_DISCOUNT
-        return Work(block=passes + updates, joint=2 * passes + one_sweep, joint_step=discount * step)
-    more_passes = 2.5 if problem.is_least_squares else 1.5
-    return Work(block=passes + updates, joint=more_passes * passes + updates, joint_step=step)
+    block = passes + updates
+    if not core:
+        joint = (2.5 if problem.is_least_squares else 1.5) * passes + updates
+        return Work(block, joint, step, _warm_up(block, joint + step))
+    step += 0.15 * rank * (len(free) * math.prod(core) + 1.5 * _beside_core(problem.operand.shape, core))
+    step += 2 * one_sweep
+    is_tiny = tuple(core) == problem.operand.shape and rank <= _FEW_COMPONENTS
+    discount = _TINY_SURCHARGE if is_tiny else _CORE_DISCOUNT
+    joint = 2 * passes + one_sweep
+    patient = min(math.ceil(_STEPS_TO_PAY * step / block), _MOST_PATIENT_WARM_UP) if problem.is_patient else 0
+    return Work(block, joint, discount * step, max(patient, _warm_up(block, joint + discount * step)))
+
+
+def _warm_up(block: float, joint: float) -> int:
+    """Block descent gets as much work as the first trial of joint steps will take."""
+    return max(_LEAST_WARM_UP, math.ceil(_JOINT_TRIAL * joint / block))
+
+
+def _beside_core(shape: Sequence[int], core: Sequence[int]) -> int:
+    """The numbers in its bases and arms."""
+    return sum(
+        size * (core[mode] + has_arm(core, mode) * math.prod(core) // core[mode])
+        for mode, size in enumerate(shape)
+        if core[mode] < size
+    )

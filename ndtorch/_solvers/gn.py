@@ -22,7 +22,7 @@ from .._backends.native import records
 from .._backends.native.engine import engine
 from .._base.transfer import to_device, to_host
 from .._base.types import Array
-from .._operands.compression import compress
+from .._operands.compression import compress, planned_core
 from . import costs
 from .compiled import problem_record
 from .hals import Hals, Walk, halves
@@ -57,10 +57,20 @@ class GaussNewton(Solver):
     def __init__(self, problem: Problem, tol: float) -> None:
         super().__init__(problem, tol)
         self.sums_changes, self.sweeps = problem.is_least_squares, costs.economical_sweeps(problem)
-        self.compressed = compress(problem.operand, problem.rank) if problem.is_least_squares else None
-        self.work = self._work = costs.iteration_work(problem, self.sweeps, self.compressed)
+        self._planned_core = planned_core(problem.operand, problem.rank) if problem.is_least_squares else None
+        self.work = self._work = self._planned_work = costs.iteration_work(problem, self.sweeps, self._planned_core)
+        self.defers_until = self._work.warm_up if self._planned_core else None
         self._block_descent = (Hals if problem.loss.is_gaussian else ProjectedGradient)(problem, tol)
         self._block_descent.sweeps = self.sweeps
+
+    def catch_up(self) -> None:
+        """Compress the data. If they will not, the warm-up stays as it was, so that all waves follow one path."""
+        assert self._planned_core
+        self.compressed, self.defers_until = compress(self.problem.operand, self._planned_core), None
+        if self.compressed is None:
+            plain = costs.iteration_work(self.problem, self.sweeps, None)
+            scale = self._work.block / plain.block
+            self.work = self._work = self._work._replace(joint=scale * plain.joint, joint_step=scale * plain.joint_step)
 
     @staticmethod
     def workspace(sizes: Sequence[int], rank: int) -> tuple[int, int]:
@@ -70,7 +80,9 @@ class GaussNewton(Solver):
 
     def begin(self, factors: list[Tensor], objective: Tensor) -> JointState:
         """The first descent on a core costs about as much as the passes over the data that surround it."""
-        steps = min(max(self._work.joint // self._work.joint_step, _FEWEST_FIRST_STEPS), MOST_INNER_STEPS)
+        steps = min(
+            max(self._planned_work.joint // self._planned_work.joint_step, _FEWEST_FIRST_STEPS), MOST_INNER_STEPS
+        )
         return JointState(
             previous=factors,
             multipliers=[torch.zeros_like(factor) for factor in factors],
@@ -80,6 +92,8 @@ class GaussNewton(Solver):
         )
 
     def step(self, state: State, iteration: int) -> Trial:
+        if self.defers_until is not None and iteration >= self.defers_until:
+            self.catch_up()
         state, is_joint, descends = self._reviewed(state)
         if not is_joint.any():
             return self._by_blocks(state, iteration)

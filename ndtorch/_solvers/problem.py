@@ -45,6 +45,7 @@ class Problem:
     given_penalties: Sequence[Penalty]  # per mode, in the caller's units
     given_sweeps: int | None = None
     may_be_rough: bool = False  # whether the compiled core may take approximate steps while far from the end
+    is_patient: bool = False  # whether block descent may try to end the fit before any joint step
     pooled: int | None = None
     prior: Prior | None = None  # of the pooled mode, if it is not to be learned
 

@@ -28,6 +28,7 @@ class Solver(ABC):
     work: Work | None = None  # if it takes joint steps
     compressed: Compressed | None = None  # if it takes them on a core
     pooling: Pooling | None = None  # if a mode is pooled
+    defers_until: int | None = None  # the first iteration that needs `catch_up`, while that is still to be called
 
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.sweeps = problem, problem.sweeps
@@ -44,6 +45,9 @@ class Solver(ABC):
     def workspace(sizes: Sequence[int], rank: int) -> tuple[int, int]:
         """Bytes beyond the state of every solver: in all, and per restart."""
         return 0, 0
+
+    def catch_up(self) -> None:  # noqa: B027
+        """Make the preparations that a short fit does without."""
 
     def begin(self, factors: list[Tensor], objective: Tensor) -> SolverState:
         """Its own state, before the first iteration."""

@@ -21,19 +21,6 @@ from ..solvers.problems import assert_identical, assert_same_fit, planted
 COMPILED = [name for name, case in LOSSES.items() if not callable(case.argument)]
 
 
-@pytest.fixture(params=_core.instruction_sets())
-def instruction_set(request, monkeypatch):
-    def forget():
-        engine.engine.cache_clear()
-        engine.instruction_set.cache_clear()
-
-    monkeypatch.setenv("NDTORCH_INSTRUCTION_SET", request.param)
-    forget()
-    assert engine.instruction_set() == request.param
-    yield
-    forget()
-
-
 @pytest.mark.parametrize("name", COMPILED)
 @pytest.mark.parametrize("is_rough", [False, True])
 def test_a_pass_over_the_cells_at_the_edges_of_vectors_and_tiles(instruction_set, name, is_rough):

@@ -55,7 +55,7 @@ def test_repeated_proposals_solve_the_damped_quadratic_programme(shape, rank, da
     gradients = [part.view(1, rank, -1) for part in (jacobian.T @ residual).split(sizes)]
     modes = [records.Mode(records.Cone.of(Cone(plan_of("increasing", size))), True, 0, 0, 1, None) for size in shape]
     problem = records.Problem(
-        modes, rank, 1, Tolerance(0, 0, 0, 0), False, True, True, False, False, Work(1, 1, 1), None, None
+        modes, rank, 1, Tolerance(0, 0, 0, 0), False, True, True, False, False, Work(1, 1, 1, 0), None, None
     )
     slopes, multipliers = [each.numpy() for each in gradients], [np.zeros(each.shape) for each in gradients]
     joint = records.JointBatch(multipliers, np.full(1, damping), np.ones(1), np.ones((1, _core.SCHEDULE_LENGTH)))
@@ -145,3 +145,26 @@ def test_compression_steps_aside_for_noise(monkeypatch):
         nd.factorize(data, 2, {1: "increasing"}, solver=name, restarts=2, seed=0, tol=1e-6) for name in ("gn", "hals")
     ]
     assert found == [None] and fits[0].converged and fits[0].loss == pytest.approx(fits[1].loss, rel=1e-3)
+
+
+def test_auto_compresses_only_when_block_descent_has_not_ended_the_fit(monkeypatch):
+    calls = []
+    monkeypatch.setattr(gn, "compress", lambda *arguments: calls.append(arguments) or compress(*arguments))
+    easy = nd.factorize(noisy((40, 36, 34), 2, [None] * 3), 2, restarts=2, seed=0, tol=1e-3)
+    assert easy.solver == "gn" and easy.converged and not calls
+    rising = ["increasing", "increasing", None]
+    hard = nd.factorize(noisy((40, 36, 34), 5, rising), 5, rising, restarts=2, seed=0)
+    assert hard.converged and len(calls) == 1
+
+
+@pytest.mark.parametrize("compresses", [True, False])
+def test_late_compression_leaves_one_path_for_all_waves_and_after_resuming(monkeypatch, tmp_path, compresses):
+    rising = ["increasing", "increasing", None]
+    data = noisy((40, 36, 34), 5, rising) if compresses else np.random.default_rng(0).normal(size=(50, 40, 36)).clip(0)
+    options = {"orders": rising, "restarts": 3, "seed": 0, "tol": 0}
+    expected = nd.factorize(data, 4, max_iter=60, **options)
+    for length in (4, 52, 60):
+        resumed = nd.factorize(data, 4, max_iter=length, checkpoint=tmp_path / "run", **options)
+    assert_identical(resumed, expected)
+    monkeypatch.setattr("ndtorch._engine.memory.Memory.wave", lambda *_: 1)
+    assert_same_fit(nd.factorize(data, 4, max_iter=60, **options), expected, 1e-9)
