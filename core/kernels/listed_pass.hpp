@@ -160,18 +160,21 @@ class ListedPass {
         }
     }
 
-    // Four sums at a time hide an addition's latency: of four cells in one vector, or of two cells in two vectors.
+    // Some vectors of the row's sum, from r on. Cells go two at a time, or four, to hide an addition's latency.
     template <int Vectors, class Product>
     static void sum_products(const Real* values, Index first, Index stop, Index r, Product product, Real* out) {
-        constexpr int at_once = 4 / Vectors;
-        std::array<Vector<Real>, 4> sums;
-        sums.fill(Vector<Real>(0));
+        constexpr int at_once = Vectors == 1 ? 4 : 2;
+        std::array<Vector<Real>, static_cast<std::size_t>(at_once) * Vectors> sums;
+        NDTORCH_UNROLL
+        for (int slot = 0; slot < at_once * Vectors; ++slot) {
+            sums[slot] = Vector<Real>(0);
+        }
         const auto add = [&](int slot, Index cell) {
             sums[slot] = fma(Vector<Real>(values[cell]), product(cell, r + slot % Vectors * lanes<Real>), sums[slot]);
         };
         for (; first + at_once <= stop; first += at_once) {
             NDTORCH_UNROLL
-            for (int slot = 0; slot < 4; ++slot) {
+            for (int slot = 0; slot < at_once * Vectors; ++slot) {
                 add(slot, first + slot / Vectors);
             }
         }
@@ -184,19 +187,28 @@ class ListedPass {
         if constexpr (Vectors == 1) {
             store(out + r, (sums[0] + sums[1]) + (sums[2] + sums[3]));
         } else {
-            store(out + r, sums[0] + sums[2]);
-            store(out + r + lanes<Real>, sums[1] + sums[3]);
+            NDTORCH_UNROLL
+            for (int v = 0; v < Vectors; ++v) {
+                store(out + r + v * lanes<Real>, sums[v] + sums[Vectors + v]);
+            }
         }
     }
 
     NDTORCH_FLATTEN void mttkrp(const Listing<Real>& cells, Index row, Real* out) const {
+        const Index first = cells.starts[row];
+        const Index stop = cells.starts[row + 1];
         with_products(cells, [&](auto product) {
-            Index r = 0;
-            for (; r + lanes<Real> < own_.rows; r += 2 * lanes<Real>) {
-                sum_products<2>(cells.values, cells.starts[row], cells.starts[row + 1], r, product, out);
-            }
-            if (r < own_.rows) {
-                sum_products<1>(cells.values, cells.starts[row], cells.starts[row + 1], r, product, out);
+            for (Index r = 0; r < own_.rows; r += 4 * lanes<Real>) {
+                const Index vectors = divide_up(own_.rows - r, lanes<Real>);
+                if (vectors == 1) {
+                    sum_products<1>(cells.values, first, stop, r, product, out);
+                } else if (vectors == 2) {
+                    sum_products<2>(cells.values, first, stop, r, product, out);
+                } else if (vectors == 3) {
+                    sum_products<3>(cells.values, first, stop, r, product, out);
+                } else {
+                    sum_products<4>(cells.values, first, stop, r, product, out);
+                }
             }
         });
     }

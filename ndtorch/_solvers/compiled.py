@@ -20,6 +20,7 @@ from .state import State
 _SECONDS_PER_CALL = 0.2  # between two looks at signals, checkpoints and the progress bar
 _MOST_CHANGES = 1 << 18  # that one call records
 _MOST_CACHED_CELLS = 1 << 22  # of complete data; beyond them, one product that serves all restarts is quicker
+_MOST_KEPT_BYTES = 1 << 20  # of one row, as in core/kernels/listed_row.hpp
 _LEAST_RANK_FOR_PRODUCTS = 16  # below it, each row's true curvature costs little more than its gradient
 _LEAST_RANK_FOR_ANY_LOSS = 40  # under the others, products take up to three times as many iterations
 _CELLS_PER_COMPONENT = 8  # in a typical row, for its curvature to resemble that of the others
@@ -122,9 +123,15 @@ def _bytes_per_thread(problem: Problem, cells: Resident) -> int:
     )
     sides = math.prod(shape[:split]) + math.prod(shape[split:]) + 32 if cells.dense else len(shape) * sum(shape)
     partial_height = height if cells.dense else problem.rank + 16
-    return 12 * sides * (partial_height + 4 * problem.rank) + 8 * (sum(shape) + 8 * len(shape)) * (
-        height + 12 * problem.rank
-    )
+    of_passes = 12 * sides * (partial_height + 4 * problem.rank)
+    of_factors = 8 * (sum(shape) + 8 * len(shape)) * (height + 12 * problem.rank)
+    return of_passes + of_factors + (_bytes_of_kept_rows(problem, cells) if problem.may_be_rough else 0)
+
+
+def _bytes_of_kept_rows(problem: Problem, cells: Resident) -> int:
+    """For each mode's longest row of listed cells, in both precisions."""
+    longest = (int(np.diff(each.starts.numpy()).max()) for each in cells.listed if each and not cells.dense)
+    return sum(min(14 * (problem.rank + 5) * count, 2 * _MOST_KEPT_BYTES) for count in longest)
 
 
 def _gains_by_products(problem: Problem, cells: Resident) -> bool:
