@@ -28,6 +28,7 @@ SUITE = {
     "chains": (report.PROJECTION, projection.chains),
     "grid": (report.PROJECTION, projection.grid),
     "iterations": (report.COSTS, costs.iterations),
+    "ranks": (report.COSTS, costs.ranks),
     "likelihoods": (report.COSTS, costs.likelihoods),
     "pooling": (report.COSTS, costs.pooling),
     "equivalents": (report.COSTS, costs.equivalents),

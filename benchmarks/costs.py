@@ -1,5 +1,6 @@
 """What missing cells, other losses, sparse storage and the order constraint in a module add to the plain case."""
 
+import dataclasses
 import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -39,6 +40,18 @@ def iterations(device: str) -> Iterator[Row]:
         yield Row(f"An iteration at 100³, rank 10, {name}", seconds, "complete and Gaussian", plain)
     counts = sparse_counts((5000, 3000, 1000), 16, 2_050_000)
     yield Row("An iteration on 2 million nonzeros, rank 16", _per_iteration(counts, 16, device, 5))
+
+
+def ranks(device: str) -> Iterator[Row]:
+    """The default solver's first 40 iterations from one start, which are its costliest."""
+    cube = problems.Problem("Planted, Poisson", problems.planted_counts((100,) * 3, 40), 10, RISING, "poisson")
+    for problem in [cube] + ([problems.pbmc_poisson(), problems.pbmc()] if problems.has_real_data() else []):
+        higher = [dataclasses.replace(problem, rank=rank) for rank in (25, 50, 100)]
+        lowest, *others = (
+            once(partial(each.fit, device, restarts=1, max_iter=40, tol=0, seed=0))[0] for each in (problem, *higher)
+        )
+        for each, seconds in zip(higher, others, strict=True):
+            yield Row(f"40 iterations: {each.title}", seconds, f"rank {problem.rank}", lowest)
 
 
 def likelihoods(device: str) -> Iterator[Row]:
