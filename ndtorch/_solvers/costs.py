@@ -13,6 +13,7 @@ _LEAST_WARM_UP = 6
 _JOINT_TRIAL = 3  # iterations, as in core/schedule.cpp
 # Steps on a core pay only after about so many. An easy fit ends by block descent for less, and is never compressed.
 _STEPS_TO_PAY, _MOST_PATIENT_WARM_UP = 16, 48
+_COMPRESSING = 1_000_000  # its calls to torch, however small the data
 _ADMM_STEPS = 10
 # Steps on a core gain ever faster as they gather momentum, which a short trial does not show.
 _CORE_DISCOUNT = 0.4
@@ -68,7 +69,8 @@ def iteration_work(problem: Problem, sweeps: Sequence[int], core: Sequence[int] 
     is_tiny = tuple(core) == problem.operand.shape and rank <= _FEW_COMPONENTS
     discount = _TINY_SURCHARGE if is_tiny else _CORE_DISCOUNT
     joint = 2 * passes + one_sweep
-    patient = min(math.ceil(_STEPS_TO_PAY * step / block), _MOST_PATIENT_WARM_UP) if problem.is_patient else 0
+    outlay = _COMPRESSING + _STEPS_TO_PAY * step
+    patient = min(math.ceil(outlay / block), _MOST_PATIENT_WARM_UP) if problem.is_patient else 0
     return Work(block, joint, discount * step, max(patient, _warm_up(block, joint + discount * step)))
 
 
