@@ -51,7 +51,7 @@ void store(Real* address, Vector<Real> vector) {
 // Begin to fetch numbers that will soon be read.
 template <class Real>
 void prefetch([[maybe_unused]] const Real* numbers, [[maybe_unused]] Index count) {
-#if defined(__GNUC__)
+#ifdef __GNUC__
     constexpr Index per_line = 64 / sizeof(Real);
     for (Index i = 0; i < count; i += per_line) {
         __builtin_prefetch(numbers + i);

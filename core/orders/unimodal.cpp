@@ -64,7 +64,7 @@ class Ascent {
     }
 
   private:
-    static inline void absorb(LastBlock& block, const LastBlock& earlier, double floor) {
+    static void absorb(LastBlock& block, const LastBlock& earlier, double floor) {
         const double mass = earlier.mass + block.mass;
         const double sum = earlier.sum + block.sum;
         const double inverse = 1 / mass;
