@@ -151,9 +151,11 @@ class BlockDescent {
     };
 
     Move solving(Index mode, const Pace& pace) const {
+        constexpr double over_relaxation = 0.2;  // at full momentum; twice as much overshoots too often
+        const bool over_relaxes = pace.is_rough && !pace.is_by_products;
         Move move;
         move.sweeps = pace.sweeps.value_or(problem_.modes[mode].sweeps);
-        move.step = effective_step(pace.step);
+        move.step = effective_step(pace.step) * (over_relaxes ? 1 + over_relaxation * pace.momentum : 1.0);
         move.is_single = problem_.is_single;
         return move;
     }

@@ -1,8 +1,8 @@
 // Whole iterations of one restart. A thread keeps one runner, and gives it one restart after another.
 //
 // It follows the solvers in Python to rounding, with one addition. Far from the end, an iteration may be rough: its
-// gradient is in float32, and its curvature may be approximate. So may its objective be, by far less than the
-// tolerance. A restart's last iteration is never rough.
+// gradient is in float32, its steps are over-relaxed, and its curvature may be approximate. So may its objective be,
+// by far less than the tolerance. A restart's last iteration is never rough.
 #pragma once
 
 #include "pooling.hpp"
