@@ -48,7 +48,7 @@ def ranks(device: str) -> Iterator[Row]:
     for problem in [cube] + ([problems.pbmc_poisson(), problems.pbmc()] if problems.has_real_data() else []):
         higher = [dataclasses.replace(problem, rank=rank) for rank in (25, 50, 100)]
         lowest, *others = (
-            once(partial(each.fit, device, restarts=1, max_iter=40, tol=0, seed=0))[0] for each in (problem, *higher)
+            once(partial(each.fit, device, restarts=1, max_iter=40, seed=0))[0] for each in (problem, *higher)
         )
         for each, seconds in zip(higher, others, strict=True):
             yield Row(f"40 iterations: {each.title}", seconds, f"rank {problem.rank}", lowest)
