@@ -7,6 +7,7 @@ import inspect
 import json
 import pickle
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -42,6 +43,28 @@ CHECKPOINTS = {
 }
 # Since 0.2.0, which saved these in the middle of a spell of joint steps.
 JOINT_CHECKPOINTS = {"core": {"tensor": DATA, "orders": ORDERS}, "poisson": {"tensor": DATA, "loss": "poisson"}}
+
+
+# Since 0.3.0.
+AGES = np.array([1, 2, 3, 5, 8, 13, 21, 34.0])
+CURVE = nd.Curve("increasing", "concave", df=5, at=AGES)
+VISITS = np.random.default_rng(0).normal(np.outer(np.linspace(4, 6, 12), np.sqrt(AGES)), 0.3)
+VISITS[::3, 1::2] = np.nan
+BETWEEN = {0: [0, 3, 11], 1: [1.5, 10, 30]}
+LOSSES = [
+    *(nd.losses.Binomial(), nd.losses.Binomial("logit"), nd.losses.Huber(0.2), nd.losses.Poisson("log")),
+    *(nd.losses.Poisson(), nd.losses.NegativeBinomial(), nd.losses.NegativeBinomial(0.2)),
+]
+COUNTS = np.random.default_rng(0).negative_binomial(5, 5 / (5 + np.outer(np.arange(1, 141), np.arange(1, 121)) / 99))
+DEFAULT_FITS = {
+    "pooled": {"tensor": VISITS, "rank": 1, "orders": [None, CURVE], "pooled": 0},
+    "float32": {"tensor": COUNTS, "rank": 2, "loss": "poisson"},  # large enough for iterations in mixed precision
+    "dispersion": {"tensor": COUNTS[100:115, 100:112], "rank": 1, "loss": "negative-binomial"},
+}
+
+
+def default_fit(name, **options):
+    return nd.factorize(**DEFAULT_FITS[name], restarts=2, seed=0, **options)
 
 
 def seeded_fit(solver, loss, storage):
@@ -120,7 +143,8 @@ def write(folder):
     torch.save({"lattice": lattice, "tensor": nd.nn.NDTensor.from_factorization(labelled)}, folder / "modules.pt")
     torch.save(lattice.state_dict(), folder / "state_dict.pt")
     expected |= {"model": fit.to_tensor(), "labelled": labelled.to_tensor(), "lattice": lattice(POINTS).detach()}
-    np.savez_compressed(folder / "expected.npz", **expected, **write_what_came_with_the_second_release(folder, fit))
+    expected |= write_what_came_with_the_second_release(folder, fit) | write_what_came_with_the_third_release(folder)
+    np.savez_compressed(folder / "expected.npz", **expected)
 
 
 def write_what_came_with_the_second_release(folder, fit):
@@ -147,6 +171,34 @@ def write_what_came_with_the_second_release(folder, fit):
         "scores": objects["nmf"].transform(DATA[:, :, 0]),
         "encoded": modules["encoder"](torch.tensor(DATA[:, :, 0])).detach(),
         "affine": modules["affine"](POINTS).detach(),
+    }
+
+
+def write_what_came_with_the_third_release(folder):
+    expected = {}
+    for name, last in {"pooled": 9, "float32": 17, "dispersion": 4}.items():
+        path = folder / f"checkpoint_default_{name}.npz"
+        default_fit(name, checkpoint=path, callback=lambda p, last=last: p.iteration == last)
+        expected[f"default {name}"] = default_fit(name, checkpoint=shutil.copy(path, folder / "copy.npz")).loss
+        (folder / "copy.npz").unlink()
+    fits = {"pooled": default_fit("pooled"), "dispersion": default_fit("dispersion")}
+    for name, loss in zip(("logit", "huber", "log"), LOSSES[1:4], strict=True):
+        fits[name] = nd.factorize(DATA / 25 + 0.1, 1, loss=loss, signed=[0], restarts=1, seed=0)
+    for name, fit in fits.items():
+        fit.save(folder / f"{name}.npz")
+        expected[f"expected {name}"] = fit.expected()
+    objects = fits | {
+        "losses": LOSSES,
+        "curve": CURVE,
+        "bootstrap": nd.bootstrap(VISITS, fits["pooled"], draws=4, seed=0),
+    }
+    (folder / "third_objects.pickle").write_bytes(pickle.dumps(objects))
+    module = nd.nn.NDTensor.from_factorization(fits["pooled"])
+    torch.save(module, folder / "curve_module.pt")
+    return expected | {
+        "intervals": np.stack(fits["pooled"].predict_interval(BETWEEN)),
+        "pooled bands": np.stack(objects["bootstrap"].cells()),
+        "pooled scores": fits["pooled"].transform(VISITS),
     }
 
 

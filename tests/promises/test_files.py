@@ -15,10 +15,11 @@ from ..processes import ROOT
 from ..solvers.problems import assert_identical
 from . import released
 
-FIRST, SECOND = (ROOT / "tests/fixtures" / release for release in ("0.1.0", "0.2.0"))
+FIRST, SECOND, THIRD = (ROOT / "tests/fixtures" / release for release in ("0.1.0", "0.2.0", "0.3.0"))
+since_the_second = pytest.mark.parametrize("folder", [SECOND, THIRD], ids=lambda folder: folder.name)
 
 
-@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+@pytest.fixture(params=[FIRST, SECOND, THIRD], ids=lambda folder: folder.name)
 def folder(request):
     return request.param
 
@@ -110,22 +111,48 @@ def test_new_pickles_name_no_private_module(folder):
     assert repr(copies[2]) == repr(table)
 
 
+@since_the_second
 @pytest.mark.parametrize("name", released.JOINT_CHECKPOINTS)
-def test_a_checkpoint_of_joint_steps_resumes_to_the_same_optimum(tmp_path, name):
-    path, seen = shutil.copy(SECOND / f"checkpoint_joint_{name}.npz", tmp_path), []
+def test_a_checkpoint_of_joint_steps_resumes_to_the_same_optimum(folder, tmp_path, name):
+    path, seen = shutil.copy(folder / f"checkpoint_joint_{name}.npz", tmp_path), []
     fit = released.jointly_checkpointed_fit(name, checkpoint=path, callback=lambda now: seen.append(now.iteration))
     assert seen[0] > 1 and fit.converged
-    assert fit.loss == pytest.approx(np.load(SECOND / "expected.npz")[f"joint {name}"], rel=1e-5)
+    assert fit.loss == pytest.approx(np.load(folder / "expected.npz")[f"joint {name}"], rel=1e-5)
 
 
-def test_what_came_with_the_second_release():
-    expected, objects = np.load(SECOND / "expected.npz"), pickle.loads((SECOND / "more_objects.pickle").read_bytes())
-    for held in (objects["held"], nd.load(SECOND / "held.npz")):
+@since_the_second
+def test_what_came_with_the_second_release(folder):
+    expected, objects = np.load(folder / "expected.npz"), pickle.loads((folder / "more_objects.pickle").read_bytes())
+    for held in (objects["held"], nd.load(folder / "held.npz")):
         np.testing.assert_allclose(held.to_tensor(), expected["held"])
         assert held.signed_modes == (0,) and "1 known" in repr(held)
     np.testing.assert_allclose(objects["bootstrap"].cells(), expected["bands"])
     np.testing.assert_allclose(objects["nmf"].transform(released.DATA[:, :, 0]), expected["scores"], atol=1e-9)
     assert objects["nmf"].fit(released.DATA[:, :, 0]).n_iter_ and nd.factorize(objects["table"], 1).shape == (6,)
-    modules = torch.load(SECOND / "more_modules.pt", weights_only=False)
+    modules = torch.load(folder / "more_modules.pt", weights_only=False)
     np.testing.assert_allclose(modules["encoder"](torch.tensor(released.DATA[:, :, 0])).detach(), expected["encoded"])
     np.testing.assert_allclose(modules["affine"](released.POINTS).detach(), expected["affine"])
+
+
+@pytest.mark.parametrize("name", released.DEFAULT_FITS)
+def test_a_checkpoint_of_the_third_release_resumes_to_the_same_optimum(tmp_path, name):
+    path, seen = shutil.copy(THIRD / f"checkpoint_default_{name}.npz", tmp_path), []
+    fit = released.default_fit(name, checkpoint=path, callback=lambda now: seen.append(now.iteration))
+    assert seen[0] > 4 and fit.converged
+    assert fit.loss == pytest.approx(np.load(THIRD / "expected.npz")[f"default {name}"], rel=1e-4)
+
+
+def test_what_came_with_the_third_release():
+    expected, objects = np.load(THIRD / "expected.npz"), pickle.loads((THIRD / "third_objects.pickle").read_bytes())
+    for name in ("pooled", "dispersion", "logit", "huber", "log"):
+        for fit in (objects[name], nd.load(THIRD / f"{name}.npz")):
+            np.testing.assert_allclose(fit.expected(), expected[f"expected {name}"])
+            assert (fit.dispersion is not None) == (name == "dispersion") and "rank 1" in repr(fit)
+    for pooled in (objects["pooled"], nd.load(THIRD / "pooled.npz")):
+        np.testing.assert_allclose(pooled.predict_interval(released.BETWEEN), expected["intervals"])
+        np.testing.assert_allclose(pooled.transform(released.VISITS), expected["pooled scores"])
+        assert len(nd.bootstrap(released.VISITS, pooled, draws=2, seed=0)) == 2
+    assert objects["losses"] == released.LOSSES and objects["curve"] == released.CURVE
+    np.testing.assert_allclose(objects["bootstrap"].cells(), expected["pooled bands"])
+    module = torch.load(THIRD / "curve_module.pt", weights_only=False)
+    np.testing.assert_allclose(module.to_tensor().detach(), expected["expected pooled"])
