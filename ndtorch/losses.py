@@ -3,6 +3,6 @@
 For the likelihoods, `fit.loss` is half the deviance, so it is zero for a perfect fit.
 """
 
-from ._losses import Binomial, Huber, NegativeBinomial, Poisson
+from ._losses.public import Binomial, Huber, NegativeBinomial, Poisson
 
 __all__ = ["Binomial", "Huber", "NegativeBinomial", "Poisson"]

@@ -15,7 +15,7 @@ from ._inputs.axes import Axis, matching
 from ._inputs.data import dense_array
 from ._inputs.orders import resolve_leniently
 from ._inputs.request import read_request
-from ._losses import Huber
+from ._losses.public import Huber
 from ._orders.constraints import Order
 from ._orders.curve import Curve
 from ._orders.poset import Poset

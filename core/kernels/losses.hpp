@@ -28,6 +28,7 @@ struct Formula {
 
     static constexpr bool is_quadratic = false;
     static constexpr bool has_majorant = false;
+    static constexpr bool takes_weight = false;     // whether `value` and `terms` take the cell's weight too
     static constexpr bool has_rough_value = false;  // whether `value` takes float32 too, and is worth it
 };
 
@@ -187,19 +188,24 @@ struct PoissonLog : Formula {
 
 // The parameter is the dispersion.
 struct NegativeBinomial : Formula {
-    Wide value(Wide x, Wide m) const {
-        const Wide size(1 / parameter);
+    Wide value(Wide x, Wide m, Wide exposure = Wide(1)) const {
+        const Wide size = (1 / parameter) / exposure;
         const Wide of_sums = fms(x + size, log_of_ratio(x + size, m + size), (x + size) - (m + size));
         return at_least(Poisson::value(x, m) - of_sums, Wide(0));
     }
 
     template <class Real>
-    Terms<Real> terms(Vector<Real> x, Vector<Real> m) const {
+    Terms<Real> terms(Vector<Real> x, Vector<Real> m, Vector<Real> exposure = Vector<Real>(1)) const {
         m = above_zero(x, m);
-        const Vector<Real> excess = static_cast<Real>(parameter) * m;
+        const Vector<Real> excess = static_cast<Real>(parameter) * exposure * m;
         const Vector<Real> inverse = Real{1} / fma(excess, m, m);
         return {(m - x) * inverse, at_least(fma(excess, x + x - m, x) * inverse * inverse, Vector<Real>(0))};
     }
+};
+
+// Each datum is a count over its weight, which is an exposure.
+struct NegativeBinomialRates : NegativeBinomial {
+    static constexpr bool takes_weight = true;
 };
 
 // The parameter is delta.
@@ -242,7 +248,7 @@ class Loss {
 template <class Formula>
 class Fused final : public Loss {
   public:
-    explicit Fused(double parameter) : formula_{{parameter}} {}
+    explicit Fused(double parameter) { formula_.parameter = parameter; }
 
     bool is_quadratic() const override { return Formula::is_quadratic; }
 
@@ -263,7 +269,7 @@ class Fused final : public Loss {
         if (output != Output::majorant) {
             derivatives(cells);
         } else if constexpr (Formula::has_majorant) {
-            write(cells, [formula = formula_](Wide x, Wide m) { return formula.majorant(x, m); });
+            write(cells, [formula = formula_](Wide x, Wide m, Wide /*weight*/) { return formula.majorant(x, m); });
         } else {
             throw std::invalid_argument("this loss has no multiplicative update");
         }
@@ -275,6 +281,14 @@ class Fused final : public Loss {
         return if_zero(weight, weight, term * weight);
     }
 
+    // Of the vector of cells at `i`, for a formula that takes it. One of no weight gets a stand-in.
+    template <class Real>
+    static Vector<Real> weight_at(const Stretch<Real>& cells, Index i) {
+        const Vector<Real> one(1);
+        const bool is_needed = Formula::takes_weight && cells.weights != nullptr;
+        return is_needed ? if_zero(load(cells.weights + i), one, load(cells.weights + i)) : one;
+    }
+
     // Short runs are summed in the lanes, so that float32 loses nothing more there.
     template <class Real>
     NDTORCH_FLATTEN double total(Stretch<Real> cells) const {
@@ -284,7 +298,12 @@ class Fused final : public Loss {
         for (Index first = 0; first < cells.count; first += run) {
             Vector<Real> sums(0);
             for (Index i = first; i < std::min(cells.count, first + run); i += lanes<Real>) {
-                const Vector<Real> value = formula.value(load(cells.values + i), load(cells.model + i));
+                Vector<Real> value;
+                if constexpr (Formula::takes_weight) {
+                    value = formula.value(load(cells.values + i), load(cells.model + i), weight_at(cells, i));
+                } else {
+                    value = formula.value(load(cells.values + i), load(cells.model + i));
+                }
                 sums += cells.weights != nullptr ? weighed(value, load(cells.weights + i)) : value;
             }
             sum += xsimd::reduce_add(sums);
@@ -294,13 +313,19 @@ class Fused final : public Loss {
 
     template <class Real>
     void derivatives(const Stretch<Real>& cells) const {
-        write(cells, [formula = formula_](Vector<Real> x, Vector<Real> m) { return formula.terms(x, m); });
+        write(cells, [formula = formula_](Vector<Real> x, Vector<Real> m, [[maybe_unused]] Vector<Real> weight) {
+            if constexpr (Formula::takes_weight) {
+                return formula.terms(x, m, weight);
+            } else {
+                return formula.terms(x, m);
+            }
+        });
     }
 
     template <class Real, class Function>
     NDTORCH_FLATTEN static void write(Stretch<Real> cells, Function terms_of) {
         for (Index i = 0; i < cells.count; i += lanes<Real>) {
-            auto [first, second] = terms_of(load(cells.values + i), load(cells.model + i));
+            auto [first, second] = terms_of(load(cells.values + i), load(cells.model + i), weight_at(cells, i));
             if (cells.weights != nullptr) {
                 first = weighed(first, load(cells.weights + i));
                 second = weighed(second, load(cells.weights + i));
@@ -310,7 +335,7 @@ class Fused final : public Loss {
         }
     }
 
-    Formula formula_;
+    Formula formula_{};
 };
 
 template <class Formula>
@@ -327,6 +352,7 @@ inline std::unique_ptr<Loss> make_loss(const LossName& name) {
              std::pair{"logit", &fuse<BinomialLogit>},
              std::pair{"log", &fuse<PoissonLog>},
              std::pair{"negative-binomial", &fuse<NegativeBinomial>},
+             std::pair{"negative-binomial-rates", &fuse<NegativeBinomialRates>},
              std::pair{"huber", &fuse<Huber>},
          }) {
         if (name.formula == formula) {

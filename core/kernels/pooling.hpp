@@ -132,8 +132,8 @@ class PooledStep {
             double of_mean = 0;
             for (Index s = 0; s < rank_; ++s) {
                 const Index slot = pair_slot(rank_, r, s);
-                combine(model.gradient[r], size, 1.0, model.gradient[r], r == s ? added[r] : precision[slot], rows[s]);
-                of_mean += precision[slot] * prior_[0][s];
+                combine(model.gradient[r], size, 1.0, model.gradient[r], added[slot], rows[s]);
+                of_mean += added[slot] * prior_[0][s];
             }
             std::for_each(model.gradient[r], model.gradient[r] + size, [=](double& x) { x -= of_mean; });
         }
@@ -184,6 +184,16 @@ class PooledStep {
         return extra;
     }
 
+    // The pooled rows carry a known column's scale. If its length could change too, it could reach zero and stay there.
+    void hold_first_columns(Quadratic& model, Index count) const {
+        for (Index r = 0; r < count; ++r) {
+            model.gradient.some_rows(r, 1).fill(0);
+            for (Index s = r + 1; s < rank_; ++s) {
+                model.curvature.some_rows(pair_slot(rank_, r, s), 1).fill(0);
+            }
+        }
+    }
+
     void update_other(Factors& factors, Index mode) {
         const View<double>& extra = extra_curvature(factors, mode);
         const View<double>& factor = factors[mode].values();
@@ -198,6 +208,7 @@ class PooledStep {
                 }
             }
         }
+        hold_first_columns(model, problem_.modes[mode].cone.known());
         Space& space = spaces_[mode];
         Move move;
         move.sweeps = problem_.modes[mode].sweeps;
@@ -228,7 +239,7 @@ class PooledStep {
                 double entry = (dot(centred[r], centred[s], rows.columns) +
                                 sum_of(covariances()[pair_slot(rank_, r, s)], rows.columns)) /
                                size;
-                entry += r == s ? pooling_.floor * (entry + mean * mean) : 0.0;
+                entry += r == s ? pooling_.floor * entry : 0.0;
                 entry -= std::inner_product(root, root + s, prior_[1 + s], 0.0);
                 root[s] = r == s ? std::sqrt(entry) : entry / prior_[1 + s][s];
             }

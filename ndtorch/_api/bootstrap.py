@@ -3,26 +3,31 @@
 import dataclasses
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 
 from .._base import checks
+from .._engine.dispersion import estimate_dispersion, fitted_cells
 from .._inputs.arguments import Arguments, FitOptions, Seed
 from .._inputs.axes import Axis
 from .._inputs.data import Data
 from .._inputs.factors import CP
+from .._inputs.model import Model
 from .._inputs.options import definite_seed
 from .._inputs.request import Request, read_request, read_tensor_argument
 from .._losses import Loss, read_loss
-from .._operands.cells import Cells, DenseCells, SparseCells
+from .._operands.cells import Cells, DenseCells, SparseCells, StackedCells
+from .._operands.listing import Parts
 from .._results.comparison import best_match
 from .._results.restarts import Restarts
 from .factorization import Factorization
 from .fitting import run_request
 from .intervals import Bootstrap
 from .observations import host_limit, observations
-from .resampling import MOST_STACKED_CELLS, Resampler, degrees_of_freedom, draw_events
+from .pooled import few_subjects, noise_inflation, overfitted_pooling, with_new_subjects, with_own_subjects
+from .resampling import MOST_STACKED_CELLS, Population, Resampler, draw_events
 from .rescaling import replayed
 from .transform import inherited_absent, loss_of
 
@@ -36,7 +41,7 @@ def bootstrap(
 
     Counts and proportions are drawn from the loss's own distribution, with weights as exposures or trials. The
     Gaussian loss, Huber's and callables resample residuals. Any other beta draws from a gamma distribution with that
-    beta's variance.
+    beta's variance. A pooled fit draws new subjects too, and an estimated dispersion is estimated in each draw.
 
     Parameters
     ----------
@@ -52,7 +57,7 @@ def bootstrap(
     Warns
     -----
     ModelWarning
-        If counts vary far more than their loss allows.
+        If counts vary far more than their loss allows, or the data are too few for the intervals to be trusted.
     """
     if not isinstance(fit, Factorization):
         raise TypeError(f"fit must be a Factorization, but got {type(fit).__name__}")
@@ -63,22 +68,40 @@ def bootstrap(
     )
     data = read_tensor_argument(tensor, arguments)
     request = _refit_request(data, own, arguments.updated(_settings(own, options)))
-    parts = []
-    for cells, count in _resampled(data, own, request, draws, np.random.default_rng(seed)):
+    generator, limit = np.random.default_rng(seed), host_limit(request.options.memory_limit)
+    parts, dispersions = [], []
+    for cells, count in _resampled(data, own, request, draws, generator):
         posed = Request(
             dataclasses.replace(request.data, cells=cells),
             request.model,
-            dataclasses.replace(request.options, restarts=count),
+            dataclasses.replace(request.options, restarts=count, ranks_restarts=False),
         )
         parts.append(
             run_request(posed, lambda restarts: restarts.on(None), warn_of_convergence=False, warn_of_model=False)
         )
+        if request.model.loss.is_estimated:
+            dispersions += _dispersions(parts[-1], cells, request.model, limit)
     refits = Restarts.join(parts)
+    if refits.noise is not None:
+        refits = dataclasses.replace(refits, noise=refits.noise * noise_inflation(own))
+        refits = with_own_subjects(refits, observations(data, own, request.model.loss, limit), generator)
     if request.options.tol and refits.converged.mean() < 0.9:
         message = f"{draws - refits.converged.sum()} of {draws} refits had not converged; raise max_iter or tol"
         checks.warn(message, checks.ConvergenceWarning)
     refits = _aligned(refits, own)
-    return Bootstrap(fit, refits.converged, seed, refits.weights, list(refits.factors), refits.statistics())
+    statistics, estimates = refits.statistics(), np.array(dispersions) if dispersions else None
+    return Bootstrap(fit, refits.converged, seed, refits.weights, list(refits.factors), statistics, estimates)
+
+
+def _dispersions(refits: Restarts, cells: Cells, model: Model, limit: int) -> list[float]:
+    """Of each draw, about its refit. The means hardly depend on the dispersion, so they are not fitted again."""
+
+    def of(draw: int) -> float:
+        cp = CP(*refits.cp(draw))
+        own = DenseCells(cells.values[draw], weights=cells.weights) if isinstance(cells, StackedCells) else cells
+        return estimate_dispersion(model.loss, fitted_cells(Parts(own, limit), cp), model.degrees_of_freedom(cp))
+
+    return list(map(of, range(len(refits))))
 
 
 def _settings(own: Restarts, options: FitOptions) -> dict[str, Any]:
@@ -116,17 +139,19 @@ def _resampled(
     size, limit = math.prod(given.shape), host_limit(request.options.memory_limit)
     is_listed = isinstance(given, SparseCells) and not given.absent_missing and given.is_plain()
     are_events = is_listed and loss.power_at_zero == 1 and size > MOST_STACKED_CELLS
-    parts, parameters = (
-        observations(data, own, loss, limit, not are_events),
-        degrees_of_freedom(cp, request.model.free_modes),
-    )
-    resampler = Resampler(parts, loss, cp, parameters, limit, generator)
+    parts, parameters = observations(data, own, loss, limit, not are_events), request.model.degrees_of_freedom(cp)
+    population = None
+    if own.noise is not None:
+        population = Population(partial(with_new_subjects, own), own.noise[0] * noise_inflation(own))
+    resampler = Resampler(parts, loss, cp, parameters, limit, generator, population)
     measured, cells = resampler.loss, resampler.cells
     if parts.whole and are_events:  # an absent zero costs its model
         measured += cp.weights @ math.prod(factor.sum(0) for factor in cp.factors) - parts.whole.model(*cp).sum()
         cells = size
     _check_data(measured, own, loss)
     _check_dispersion(2 * measured, cells - parameters, loss)
+    if population and (doubt := overfitted_pooling(own) or few_subjects(own)):
+        checks.warn(doubt, checks.ModelWarning)
     if parts.whole and are_events:
         total = round(float(parts.whole.values.sum())) if loss.sums_to_one else None
         return ((draw_events(cp, total, generator), 1) for _ in range(draws))

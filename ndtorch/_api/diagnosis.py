@@ -8,9 +8,9 @@ from .._base.types import Array
 from .._engine.run import Stop
 from .._engine.solve import Outcome
 from .._inputs.model import Model
-from .._inputs.request import Request
 from .._operands.survey import Survey
 from .._results.restarts import Restarts
+from .pooled import overfitted_pooling
 
 _FAR_OUTSIDE = 10  # times the greatest observed magnitude
 _CANCELLING = 3  # times the norm of the whole model, for that of one component
@@ -18,9 +18,9 @@ _NEARLY_THERE = 0.01  # how near a slice's fit has come to a value that no finit
 _SATURATED = 1e-9  # the same, for a single cell
 
 
-def warn_about(outcome: Outcome, request: Request, convergence: bool, model: bool) -> None:
+def warn_about(outcome: Outcome, convergence: bool, model: bool) -> None:
     """At most one warning. A model that is not determined is the cause if it also fails to converge."""
-    options, restarts = request.options, outcome.restarts
+    request, options, restarts = outcome.request, outcome.request.options, outcome.restarts
     if outcome.stop != Stop.NO:
         return
     if model and options.max_iter and request.model.free_modes and (doubt := doubt_about(outcome, request.model)):
@@ -42,7 +42,7 @@ def warn_about(outcome: Outcome, request: Request, convergence: bool, model: boo
 def doubt_about(outcome: Outcome, model: Model) -> str | None:
     survey = outcome.survey
     is_plain = not (model.signed_modes or model.loss.unreachable) and survey.observed == survey.cells
-    if is_plain and survey.low >= 0:
+    if is_plain and survey.low >= 0 and model.pooled is None:
         return None
     best = outcome.restarts.take(np.zeros(1, int)).on(None)
     return (
@@ -50,6 +50,7 @@ def doubt_about(outcome: Outcome, model: Model) -> str | None:
         or _no_finite_model(best, outcome.slice_means, model)
         or _diverging(best, survey, model)
         or _runaway(best, survey, model)
+        or overfitted_pooling(best)
     )
 
 
@@ -108,8 +109,8 @@ def _diverging(best: Restarts, survey: Survey, model: Model) -> str | None:
         return None
     return (
         f"components {diverging.tolist()} diverge: they are up to {sizes.max() / whole:.3g} times the size of the "
-        "model, and cancel. With two or more signed modes a best fit may not exist; lower the rank, add an l2 "
-        "penalty, or sign fewer modes"
+        "model, and cancel. With two or more signed modes a best fit may not exist; lower the rank, "
+        f"{'add an l2 penalty, ' * (model.pooled is None)}or sign fewer modes"
     )
 
 
@@ -119,11 +120,14 @@ def _runaway(best: Restarts, survey: Survey, model: Model) -> str | None:
     peak, greatest = float(abs(model.loss.expected(_peaks(*best.cp()))).max()), max(survey.high, -survey.low)
     if not peak > _FAR_OUTSIDE * greatest > 0:
         return None
-    can_pool = model.loss.is_gaussian and model.pooled is None
-    pooling = "pass pooled=mode for a mode of subjects or samples, " if can_pool else ""
+    remedy = "lower the rank, or add an l2 penalty"
+    if model.pooled is not None:
+        remedy = "lower the rank, or give the other modes an order or a Curve(df=...)"
+    elif model.loss.is_gaussian and not any(map(any, model.penalties)):
+        remedy = f"pass pooled=mode for a mode of subjects or samples, {remedy}"
     return (
         f"the model reaches {peak:.3g} in a missing cell, though no observed value passes {greatest:.3g}: the "
-        f"observed cells do not determine it there; {pooling}lower the rank, or add an l2 penalty"
+        f"observed cells do not determine it there; {remedy}"
     )
 
 

@@ -95,5 +95,5 @@ def run_request(
     warn_of_model: bool = True,
 ) -> Fit:
     outcome = outcome_of(request, wrap, processes, save)
-    warn_about(outcome, request, warn_of_convergence, warn_of_model)
+    warn_about(outcome, warn_of_convergence, warn_of_model)
     return wrap(outcome.restarts)

@@ -40,7 +40,7 @@ class Fold(NamedTuple):
                 total -= float(loss.values(0 * cells.values, model).sum())
             if loss.infinite_below() is not None:  # one predicted zero would make every rank infinitely bad
                 model = torch.maximum(model, 1e-3 * cells.values)
-            total += float(loss.values(cells.values, model)[0] @ cells.weights)
+            total += loss.total(cells.values, model[0], cells.weights)
             total += loss.loss_of_a_perfect_fit(cells.values.numpy(), cells.weights.numpy())
         return float(total)
 

@@ -12,6 +12,7 @@ import torch
 from .._base import checks
 from .._base.arrays import to_numpy
 from .._base.types import Array
+from .._losses import argument_of, read_loss
 from .._operands.cp import cp_to_tensor
 from .equivalents import is_known_not_unique
 from .factorization import Factorization
@@ -39,6 +40,7 @@ class Bootstrap:
     _weights: Array  # (draws, rank)
     _factors: list[Array]  # (draws, size, rank): each column is matched to the fit's
     _statistics: dict[str, Array] | None = None  # of the refits; a pickle of 0.2.0 has none
+    _dispersions: Array | None = None  # (draws,), if the fit estimated its own
 
     def __len__(self) -> int:
         return len(self.converged)
@@ -50,8 +52,13 @@ class Bootstrap:
         own, like = self.fit._own(), self.fit.weights
         statistics: dict[str, Any] = {name: array[draw : draw + 1] for name, array in (self._statistics or {}).items()}
         statistics["n_iter"] = np.zeros(1, np.int64)
+        description = own.description
+        if self._dispersions is not None:
+            loss = read_loss(description.loss).with_dispersion(float(self._dispersions[draw]))
+            description = dataclasses.replace(description, loss=argument_of(loss))
         refit = dataclasses.replace(
             own,
+            description=description,
             weights=self._weights[draw : draw + 1].astype(own.weights.dtype),
             factors=[factor[draw : draw + 1].astype(own.weights.dtype) for factor in self._factors],
             history=[np.empty(0)],
@@ -62,7 +69,8 @@ class Bootstrap:
     def interval(self, statistic: Callable[[Factorization], Any], level: float = 0.9) -> tuple[Any, Any]:
         """(lower, upper) for any number or array that `statistic` computes from a refit.
 
-        A refit is a `Factorization` with the labels, the numbering of components and the scale of the fit.
+        A refit is a `Factorization` with the labels, the numbering of components and the scale of the fit. If that
+        is pooled, the refit's rows stand for the fit's own subjects, and its `prior_mean` for their population.
         """
         if not callable(statistic):
             raise TypeError(f"statistic must be a function of a fit, but got {checks.shown(statistic)}")

@@ -1,5 +1,6 @@
 """A fit's expected data at given cells, which may lie between its elements."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Hashable, Mapping
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from .._base import checks
 from .._base.arrays import to_numpy
-from .._base.coordinates import as_times_or_numbers, coordinates_of
+from .._base.coordinates import as_times_or_numbers, calendar_of, coordinates_of
 from .._base.types import Array
 from .._inputs.axes import comparable
 from .._inputs.data import dense_array
@@ -19,6 +20,7 @@ from .._inputs.labelled import is_pandas
 from .._operands.base import without
 from .._orders.constraints import plan_of
 from .._results.restarts import Description, Restarts
+from .pooled import few_subjects, overfitted_pooling, predictive_variance
 
 _CELLS_AT_ONCE = 1 << 16
 
@@ -30,16 +32,26 @@ class _Rows:
         self._plan, self._labels = plan_of(description.orders[mode], len(factor)), description.labels[mode]
         self._cited = f"mode {mode if description.mode_names[mode] is None else description.mode_names[mode]!r}"
         distinct, self.index = _distinct(values)
+        if _are_times(distinct) and _are_times(self._labels or ()):
+            self._require_one_calendar(calendar_of(distinct), calendar_of(self._labels or ()))
         self.positions = self._positions(distinct, len(factor))
         self.table = factor[self.positions]
+        self._neighbours: list[tuple[Array, Array]] = []  # the rows on either side and their shares, if it is straight
         if (self.positions < 0).any():
             self.table = self._between(factor, distinct, mode in description.signed_modes)
 
+    def _require_one_calendar(self, given: str | None, own: str | None) -> None:
+        if given != own:
+            raise ValueError(
+                f"{self._cited} has dates of the {own or 'usual'} calendar, but cells has those of the "
+                f"{given or 'usual'} one; give dates of the same kind as its labels"
+            )
+
     def _positions(self, distinct: Array, size: int) -> Array:
-        """Of the values that are labels, and -1 for the others. A curve's own coordinates outrank mere numbering."""
-        labels = tuple(range(size)) if self._labels is None else self._labels
-        if self._plan.coordinates is not None and labels == tuple(range(size)):
+        """Of the values that are labels, and -1 for the others. A curve with no labels takes coordinates alone."""
+        if self._plan.coordinates is not None and (self._labels is None or isinstance(distinct, Coordinates)):
             return np.full(len(distinct), -1)
+        labels = tuple(range(size)) if self._labels is None else self._labels
         known, wanted = _keys(labels), _keys(distinct)
         place = {key: position for position, key in enumerate(known)}
         if len(place) < size:
@@ -52,18 +64,53 @@ class _Rows:
         at, line = coordinates_of(distinct), plan.line
         is_comparable = plan.coordinates is not None or _are_times(labels) == _are_times(distinct)
         if own is not None and at is not None and line is not None and is_comparable:
-            if plan.coordinates is not None:
-                return plan.between(factor, at, signed)
             line = line if own[line[0]] < own[line[-1]] else line[::-1]
+            if plan.is_straight_between:
+                self._neighbours = _neighbours(factor[line], own[line], at)
+            if plan.coordinates is not None:
+                self._warn_of_mixed_units(distinct, at, own)
+                return plan.between(factor, at, signed)
             if (np.diff(own[line]) > 0).all():
-                between = np.stack([np.interp(at, own[line], column) for column in factor[line].T], -1)
+                between = sum(share[:, None] * rows for rows, share in self._neighbours)
                 return np.where(self.positions[:, None] < 0, between, self.table)
         unknown = checks.listing(distinct[self.positions < 0].tolist())
         remedy = "; for new slices, use fit.transform" if plan.is_free else ""
         raise ValueError(f"cells has {unknown} in {self._cited}, whose elements are {checks.listing(labels)}{remedy}")
 
+    def _warn_of_mixed_units(self, distinct: Array, at: Array, coordinates: Array) -> None:
+        """The values are about to be read as a curve's own coordinates. Some may have been meant as its labels."""
+        labels = coordinates_of(self._labels or ())
+        if self._labels is None or labels is None or isinstance(distinct, Coordinates):
+            return
+        is_another_label = (self.positions >= 0) & (coordinates[self.positions] != at)
+        is_beyond = (at < coordinates.min()) | (at > coordinates.max())
+        is_among_labels = (labels.min() <= at) & (at <= labels.max())
+        if (is_another_label | (is_beyond & is_among_labels)).any():
+            checks.warn(
+                f"cells has {checks.listing(distinct[self.positions < 0].tolist())} in {self._cited}, which are not its "
+                f"labels ({checks.listing(self._labels)}), so that whole column is read in the units of the curve's at, "
+                f"from {coordinates.min():g} to {coordinates.max():g}; give every value in those units, as at was made "
+                "from the labels",
+                UserWarning,
+            )
+
     def __getitem__(self, cells: slice) -> Array:
         return self.table[self.index[cells]]
+
+    def corners(self, cells: slice) -> list[tuple[Array, Any]]:
+        """The rows between which each cell lies on a straight line, with their shares. Else its own, with all."""
+        index = self.index[cells]
+        return [(rows[index], share[index]) for rows, share in self._neighbours] or [(self[cells], 1.0)]
+
+
+class Coordinates(np.ndarray):
+    """Values that are a curve's own coordinates, even if some equal its labels."""
+
+
+def _neighbours(rows: Array, ascending: Array, at: Array) -> list[tuple[Array, Array]]:
+    place = np.interp(at, ascending, np.arange(len(rows)))
+    left = place.astype(np.int64)
+    return [(rows[left], 1 - (place - left)), (rows[np.minimum(left + 1, len(rows) - 1)], place - left)]
 
 
 def _are_times(labels: Any) -> bool:
@@ -80,6 +127,8 @@ def _keys(labels: Any) -> list[Hashable]:
 
 def _distinct(values: Array) -> tuple[Array, Array]:
     """The distinct values, and which of them each value is."""
+    if isinstance(values, Coordinates):
+        return values, np.arange(len(values))
     if values.dtype != object:
         return np.unique(values, return_inverse=True)
     numbers: dict[Hashable, int] = {}
@@ -93,7 +142,7 @@ def _column(cells: Any, mode: int, name: Hashable) -> Array:
             column = cells[key]
             if isinstance(column, list | tuple) and len(set(map(type, column)) - {int, float}) > 0:
                 return np.fromiter(column, object, len(column))
-            return to_numpy(column) if isinstance(column, Tensor) else np.asarray(column)
+            return to_numpy(column) if isinstance(column, Tensor) else column if isinstance(column, Coordinates) else np.asarray(column)
         if is_pandas(cells) and key == name and name in cells.index.names:
             return np.asarray(cells.index.get_level_values(name))
     wanted = mode if name is None else name
@@ -107,7 +156,7 @@ def _rows_at(fit: Restarts, cells: Any) -> tuple[list[_Rows], tuple[int, ...]]:
         raise TypeError(f"cells must be a DataFrame or a dict of arrays by mode, but got {checks.shown(cells)}")
     columns = [_column(cells, mode, name) for mode, name in enumerate(description.mode_names)]
     try:
-        columns = list(np.broadcast_arrays(*columns))
+        columns = list(np.broadcast_arrays(*columns, subok=True))
     except ValueError:
         raise ValueError(f"the columns of cells differ in length: {[each.shape for each in columns]}") from None
     rows = [_Rows(description, factor, mode, columns[mode].ravel()) for mode, factor in enumerate(fit.cp()[1])]
@@ -119,9 +168,18 @@ def _spans(count: int) -> list[slice]:
 
 
 def _expected(fit: Restarts, rows: list[_Rows]) -> Array:
-    weights = fit.cp()[0]
-    models = [math.prod(each[span] for each in rows) @ weights for span in _spans(len(rows[0].index))]
-    return fit.description.expected(np.concatenate(models))
+    weights, description = fit.cp()[0], fit.description
+
+    def of(span: slice) -> Array:
+        if description.interpolates_model:
+            return description.expected(math.prod(each[span] for each in rows) @ weights)
+        total = np.zeros(len(rows[0].index[span]))
+        for corner in itertools.product(*(each.corners(span) for each in rows)):
+            tables, shares = zip(*corner, strict=True)
+            total += math.prod(shares) * description.expected(math.prod(tables) @ weights)
+        return total
+
+    return np.concatenate([of(span) for span in _spans(len(rows[0].index))])
 
 
 def predict(fit: Restarts, cells: Any) -> Array:
@@ -148,6 +206,8 @@ def predict_interval(fit: Restarts, cells: Any, level: float, cell_weights: Any)
             (each[span] for each in without(rows, mode)), start=np.tile(fit.cp()[0], (len(positions), 1))
         )
         variances.append(np.einsum("cr,crs,cs->c", loadings, fit.posterior[0, positions], loadings))
-    deviation = np.sqrt(np.concatenate(variances).reshape(shape).clip(0) + fit.noise[0] ** 2 / weights)
+    if doubt := overfitted_pooling(fit) or few_subjects(fit):
+        checks.warn(doubt, checks.ModelWarning)
+    deviation = np.sqrt(predictive_variance(fit, np.concatenate(variances).reshape(shape).clip(0), weights))
     expected, reach = _expected(fit, rows).reshape(shape), statistics.NormalDist().inv_cdf((1 + level) / 2) * deviation
     return np.stack([expected - reach, expected + reach])

@@ -2,7 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -19,19 +20,30 @@ MOST_STACKED_CELLS = 4096  # tensors this small are refitted as one batch
 _BYTES_PER_SAMPLED_CELL = 400
 
 
-def degrees_of_freedom(cp: CP, free_modes: list[int]) -> int:
-    """Tied entries move as one and zeros not at all (Meyer and Woodroofe 2000), and a component has one scale."""
-    live = np.flatnonzero(cp.weights > 0)
-    levels = sum(np.count_nonzero(np.unique(cp.factors[mode][:, r])) for mode in free_modes for r in live)
-    return int(max(levels - len(live) * (len(free_modes) - 1), 0))
+class Population(NamedTuple):
+    """Of a pooled fit, whose rows are as random as its noise."""
+
+    draw_model: Callable[[np.random.Generator], CP]
+    noise: float
+
+    def draw(self, expected: Array, weights: Array, generator: np.random.Generator) -> Array:
+        return generator.normal(expected, self.noise / np.sqrt(weights))
 
 
 class Resampler:
     """Draws a value for every observed cell. Data beyond the memory limit go through a temporary file."""
 
     def __init__(
-        self, parts: Parts, loss: Loss, cp: CP, parameters: int, limit: int, generator: np.random.Generator
+        self,
+        parts: Parts,
+        loss: Loss,
+        cp: CP,
+        parameters: int,
+        limit: int,
+        generator: np.random.Generator,
+        population: Population | None = None,
     ) -> None:
+        self._population = population
         self._parts, self._loss, self._cp, self._limit, self._generator = parts, loss, cp, limit, generator
         self._shape = tuple(map(len, cp.factors))
         share = 1.0 if parts.whole else limit / _BYTES_PER_SAMPLED_CELL / math.prod(self._shape)
@@ -40,7 +52,7 @@ class Resampler:
         for part in parts:
             model, data, weights = part.model(*cp), part.values.numpy(), part.weights.numpy()
             self.cells += len(data)
-            self.loss += float(loss.values(part.values, torch.from_numpy(model)[None])[0] @ part.weights)
+            self.loss += loss.total(part.values, torch.from_numpy(model), part.weights)
             self._total += weights @ data
             self._masses.append(weights @ model)
             chosen = slice(None) if share >= 1 else generator.random(len(data)) < share
@@ -50,7 +62,7 @@ class Resampler:
 
     def draws(self, count: int) -> Iterator[tuple[Cells, int]]:
         """Cells, and how many draws they hold."""
-        self._draw = self._loss.sampler(self._sample)
+        self._draw = self._population.draw if self._population else self._loss.sampler(self._sample)
         shape, cells = self._shape, self._parts.whole
         if cells is None:
             yield from ((self._in_parts(), 1) for _ in range(count))
@@ -72,11 +84,13 @@ class Resampler:
     def _values(self) -> Iterator[tuple[Observed, Array]]:
         """One draw, part by part. A multinomial total is first divided among the parts."""
         generator, totals = self._generator, []
+        cp = self._population.draw_model(generator) if self._population else self._cp
         if self._loss.sums_to_one:
             totals = list(generator.multinomial(round(self._total), np.divide(self._masses, sum(self._masses))))
         for number, part in enumerate(self._parts):
             weights = part.weights.numpy()
-            expected = self._sample.expected if self._parts.whole else self._loss.expected(part.model(*self._cp))
+            is_known = self._parts.whole and not self._population
+            expected = self._sample.expected if is_known else self._loss.expected(part.model(*cp))
             if not totals:
                 yield part, self._draw(expected, weights, generator)
             elif totals[number]:

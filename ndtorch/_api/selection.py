@@ -105,8 +105,8 @@ def select_rank(
     losses = np.array([[_held_out_loss(request, fold) for request in requests] for fold in parts]).T
     losses = np.nan_to_num(losses, nan=_WILD).clip(None, _WILD)
     errors, recommended = _recommend(losses, fits)
-    for position, (outcome, request) in enumerate(zip(outcomes, requests, strict=True)):
-        warn_about(outcome, request, convergence=True, model=position == recommended)  # higher ranks overfit by design
+    for position, outcome in enumerate(outcomes):
+        warn_about(outcome, convergence=True, model=position == recommended)  # higher ranks overfit by design
     fitted = np.array([fit.loss + _loss_of_a_perfect_fit(fit, data.cells, limit) for fit in fits.values()])
     return RankSelection(np.array(tried), fitted, losses.sum(1), errors, tried[recommended], fits)
 

@@ -7,7 +7,7 @@ from typing import NoReturn
 
 from .._backends import BACKENDS
 from .._base.version import __version__
-from .._losses import PUBLIC, Loss
+from .._losses import PUBLIC, LossParameters
 from .._solvers.choice import SOLVERS
 
 
@@ -39,8 +39,10 @@ def order(text: str) -> tuple[int | str, str]:
     return mode(match[1]), match[2]
 
 
-def loss(text: str) -> float | str | Loss:
-    """A name, a beta, or NAME:VALUE for a loss of `ndtorch.losses`."""
+def loss(text: str) -> float | str | LossParameters:
+    """A name, a beta, or NAME:VALUE for a loss of `ndtorch.losses`. A negative binomial may end in `exposures`."""
+    if match := re.fullmatch(r"(negative-binomial(?::[^,]+)?)[:,](exposures|replicates)", text):
+        return PUBLIC["negative-binomial"](getattr(loss(match[1]), "dispersion", None), weights=match[2])
     name, _, value = text.partition(":")
     try:
         number = float(value or name)
@@ -102,7 +104,7 @@ def parser() -> argparse.ArgumentParser:
         "--loss",
         type=loss,
         help="gaussian, poisson, exponential, multinomial, binomial, negative-binomial, a real beta, or one with a "
-        "value: binomial:logit, poisson:log, negative-binomial:0.2, huber:1.5",
+        "value: binomial:logit, poisson:log, negative-binomial:0.2, negative-binomial:exposures, huber:1.5",
     )
     add("--solver", choices=["auto", *SOLVERS])
     add("--init", choices=["auto", "random", "als"])

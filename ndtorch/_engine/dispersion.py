@@ -1,16 +1,23 @@
-"""Estimating a loss's dispersion by maximum likelihood, before the fit proper.
+"""Estimating a loss's dispersion, before the fit proper.
+
+Maximum likelihood would make it too small, since the fit has absorbed some of the scatter. So it maximises the adjusted
+profile likelihood of Cox and Reid (1987), log L - log det I / 2, where I is the information about the fit's p
+parameters. I is taken to change with the dispersion as the cells' total information W does, so that the adjustment is
+-(p / 2) log W. For large counts, this divides the scatter by the cells less the parameters.
 
 All restarts then share one dispersion, so their losses rank them as their whole likelihoods do.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from .._base.files import read_archive
+from .._base.types import Array
 from .._inputs.factors import CP
 from .._inputs.options import fresh_seed
 from .._inputs.request import Request
@@ -26,6 +33,7 @@ from .processes import Processes
 _PILOT_TOL = 1e-5
 _SETTLED = 1e-4  # a change in the dispersion's logarithm
 _MOST_ROUNDS = 30
+_ROUNDS_OF_COUNTING = 3  # after these the count of parameters is held, or a tie that comes and goes would never settle
 _SPAN = 20  # of the search, in that logarithm, on either side of where the excess variance equals the mean
 
 
@@ -40,10 +48,12 @@ def with_estimated_dispersion(request: Request, processes: Processes, fit: Calla
     pilot = dataclasses.replace(request, options=dataclasses.replace(quiet, tol=max(options.tol, _PILOT_TOL)))
     cells, limit = visited_cells(request.data.cells, loss), options.memory_limit or default_limit(torch.device("cpu"))
     assert isinstance(cells, DenseCells | SparseCells)
-    estimate, current = _Estimate(Parts(cells, limit // 2), loss, processes), math.inf
+    parts, current, parameters = Parts(cells, limit // 2), math.inf, 0
     best = CP(*fit(_with(pilot, loss=POISSON)).on(None).cp())
     for turn in range(_MOST_ROUNDS):
-        before, current = current, estimate.of(best)
+        if turn < _ROUNDS_OF_COUNTING:
+            parameters = request.model.degrees_of_freedom(best)
+        before, current = current, math.log(_estimate_about(best, parts, loss, parameters, processes))
         if abs(current - before) < _SETTLED:
             break
         pilot = _with(pilot, loss=loss.with_dispersion(math.exp(current)))
@@ -67,31 +77,52 @@ def _saved_loss(request: Request) -> Loss | None:
     return wanted.with_dispersion(found.dispersion or 1.0)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Estimate:
-    parts: Parts
-    loss: Loss
-    processes: Processes
+class Fitted(NamedTuple):
+    """Some observed cells, beside a fit."""
 
-    def _total(self, own: float) -> float:
-        return sum(self.processes.gather(own)) if self.processes.in_lockstep else own
+    data: Array
+    expected: Array
+    weights: Array
 
-    def of(self, cp: CP) -> float:
-        """The logarithm of the most likely dispersion about this model."""
-        from scipy.optimize import minimize_scalar
 
-        corner = self.processes.cell_in_whole([0] * len(cp.factors))
-        factors = [factor[first:] for factor, first in zip(cp.factors, corner, strict=True)]
-        kept = self.parts.whole and self.parts.whole.model(cp.weights, factors)
+def fitted_cells(parts: Parts, cp: CP) -> Callable[[], Iterable[Fitted]]:
+    """For many passes over the cells. If they are in memory, their model is computed once."""
 
-        def unlikelihood(logarithm: float) -> float:
-            loss, total = self.loss.with_dispersion(math.exp(logarithm)), 0.0
-            for part in self.parts:
-                model = part.model(cp.weights, factors) if kept is None else kept
-                total += float(loss.values(part.values, torch.from_numpy(model)[None])[0] @ part.weights)
-                total += loss.loss_of_a_perfect_fit(part.values.numpy(), part.weights.numpy())
-            return self._total(total)
+    def fitted() -> Iterable[Fitted]:
+        return (Fitted(part.values.numpy(), part.model(*cp), part.weights.numpy()) for part in parts)
 
-        mean = cp.weights @ np.prod([factor.mean(0) for factor in cp.factors], 0)
-        centre = -math.log(mean) if mean > 0 else 0.0
-        return minimize_scalar(unlikelihood, bounds=(centre - _SPAN, centre + _SPAN), options={"xatol": _SETTLED / 4}).x
+    return list(fitted()).copy if parts.whole else fitted
+
+
+def _estimate_about(cp: CP, parts: Parts, loss: Loss, parameters: int, processes: Processes) -> float:
+    corner = processes.cell_in_whole([0] * len(cp.factors))
+    factors = [factor[first:] for factor, first in zip(cp.factors, corner, strict=True)]
+
+    def add_up(own: Array) -> Array:
+        return np.sum(processes.gather(own), 0) if processes.in_lockstep else own
+
+    return estimate_dispersion(loss, fitted_cells(parts, CP(cp.weights, factors)), parameters, add_up)
+
+
+def estimate_dispersion(
+    loss: Loss, cells: Callable[[], Iterable[Fitted]], parameters: int, add_up: Callable[[Array], Array] = np.asarray
+) -> float:
+    """`add_up` sums an array over the processes that share the cells."""
+    from scipy.optimize import minimize_scalar
+
+    def summed(terms: Callable[[Fitted], list[float]]) -> Array:
+        return add_up(np.sum([terms(part) for part in cells()], 0))
+
+    count, nonzero, total = summed(lambda part: [len(part.data), np.count_nonzero(part.data), part.expected.sum()])
+    parameters = min(parameters, max(nonzero - 1, 0))  # with more, the adjustment would outgrow the likelihood
+
+    def adjusted(logarithm: float) -> float:
+        tried = loss.with_dispersion(math.exp(logarithm))
+        unlikelihood, information = summed(
+            lambda part: [tried.negative_log_likelihood(*part), tried.information(part.expected, part.weights)]
+        )
+        return unlikelihood + parameters / 2 * math.log(information or 1.0)
+
+    centre = -math.log(total / count) if total > 0 else 0.0
+    bounds = centre - _SPAN, centre + _SPAN
+    return math.exp(minimize_scalar(adjusted, bounds=bounds, options={"xatol": _SETTLED / 4}).x)

@@ -1,5 +1,6 @@
 """From the solver's state to the caller's units: unit-norm columns, heaviest first, and their true loss."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -10,17 +11,21 @@ from torch import Tensor
 from .._backends.portable import pairs
 from .._base.precision import widest
 from .._base.types import Array
+from .._inputs.factors import CP
 from .._inputs.model import Model
-from .._losses import POISSON
+from .._losses import POISSON, argument_of
 from .._results.restarts import Description, Restarts
 from .._solvers.problem import Problem
 from .quality import explained, relative_errors
 from .run import Finished, Run
 
 _TIE = 1e-4  # restarts whose objectives differ by less than this share have one loss
+_EXACT = 1e-6  # a relative error at which no noise is left to estimate
 
 
-def finish(problem: Problem, model: Model, description: Description, run: Run, exact: bool) -> Restarts | None:
+def finish(
+    problem: Problem, model: Model, description: Description, run: Run, exact: bool, ranks: bool = True
+) -> Restarts | None:
     """`exact` measures the fits from the cells. Otherwise the loss is the solver's own, and no data are read."""
     operand, begun = problem.operand, run.begun()
     if begun is None:
@@ -54,7 +59,8 @@ def finish(problem: Problem, model: Model, description: Description, run: Run, e
         column_norms=norms.cpu().numpy().astype(np.float64) if problem.penalties else None,
         **_pooled_statistics(problem, begun, order),
     )
-    return _in_callers_units(restarts.ranked(), problem.loss_unit)  # ranked first: the caller's units may overflow
+    restarts = restarts.ranked() if ranks else restarts.take(ids.argsort())  # before the caller's units can overflow
+    return _in_callers_units(restarts, problem.loss_unit)
 
 
 def _normalised(problem: Problem, model: Model, begun: Finished) -> tuple[Tensor, list[Tensor], Tensor, Tensor]:
@@ -143,7 +149,7 @@ def describe(model: Model, absent: str | None, solver: str, seed: int) -> Descri
         orders=tuple(model.orders),
         mode_names=tuple(axis.name for axis in axes),
         labels=tuple(axis.labels for axis in axes),
-        loss=loss.argument,
+        loss=argument_of(loss),
         fixed_modes=model.fixed_modes,
         seed=seed,
         solver=solver,
@@ -155,6 +161,21 @@ def describe(model: Model, absent: str | None, solver: str, seed: int) -> Descri
         components=model.components,
         pooled=model.pooled,
     )
+
+
+def with_leverage(restarts: Restarts, model: Model) -> Restarts:
+    """For a pooled fit. Its noise is a maximum-likelihood estimate, which does not allow for the shared factors.
+
+    At a fixed point of EM, 2 loss / noise**2 is the number of cells less the effective parameters of the pooled rows.
+    """
+    if restarts.noise is None or model.prior:
+        return restarts
+    arrays = restarts.on(None)
+    shared = np.array([model.degrees_of_freedom(CP(*arrays.cp(index))) for index in range(len(restarts))])
+    with np.errstate(all="ignore"):
+        residual = np.nan_to_num(2 * restarts.loss / restarts.noise**2)
+    is_exact = restarts.relative_error is not None and restarts.relative_error < _EXACT
+    return dataclasses.replace(restarts, leverage=np.where(is_exact, 0.0, shared / np.maximum(residual, 1.0)))
 
 
 def least_model_first(restarts: Restarts, problem: Problem) -> Restarts:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
+from .._base import checks
 from .._inputs.axes import name_cell
 from .._inputs.model import Model
 from .._inputs.options import Options
@@ -21,6 +22,8 @@ from .._orders.constraints import plan_of
 from .._solvers.problem import Prior, Problem
 from .._solvers.starts import Starts
 from .processes import Processes
+
+_NETCDF_FILL = 9.969209968386869e36
 
 
 def _power_of_two(value: float) -> float:
@@ -38,6 +41,12 @@ def prepare_operand(request: Request, cells: Cells, placement: Placement, proces
     whole = processes.survey(own)
     if not whole.mass:
         raise ValueError("tensor has no observed cell: each is NaN, masked or of weight zero")
+    if whole.high == _NETCDF_FILL:
+        checks.warn(
+            f"the tensor holds {_NETCDF_FILL:.3g}, which is NetCDF's mark of a missing cell, and it is fitted as data; "
+            "open the file with nd.read_tensor, or set those cells to NaN",
+            UserWarning,
+        )
     if loss.sums_to_one and not whole.mean_size:
         raise ValueError("loss='multinomial' needs a positive count, but every observed cell is zero")
     return processes.share(make_operand(cells, loss, own, whole, _unit(request, whole), placement))
@@ -70,7 +79,7 @@ def prepare_starts(model: Model, operand: Operand, options: Options) -> Starts:
     units = [held.get(mode, share) for mode in modes]
     problem = Problem(
         operand=operand,
-        loss=model.loss.in_units(operand.unit),
+        loss=model.loss.in_units(operand.unit, operand.survey.heaviest),
         cones=[_cone(model, mode) for mode in modes],
         rank=model.rank,
         free_modes=free,

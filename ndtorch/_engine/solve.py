@@ -22,7 +22,7 @@ from .._solvers.solver import Solver
 from .bar import ProgressBar
 from .checkpoint import Checkpoint, Saved, claimed
 from .dispersion import with_estimated_dispersion
-from .finish import describe, finish, least_model_first
+from .finish import describe, finish, least_model_first, with_leverage
 from .loop import Loop
 from .memory import Memory
 from .prepare import prepare_operand, prepare_starts
@@ -37,6 +37,7 @@ Observer = Callable[[int, Callable[[], Restarts]], bool]
 
 
 class Outcome(NamedTuple):
+    request: Request  # as it was run, with any dispersion that had to be estimated
     restarts: Restarts
     stop: Stop
     survey: Survey  # of the data
@@ -94,10 +95,12 @@ def solve(
             )
             stop = loop.drive(run)
             del loop  # and with it the core's copies of the data
-        own = finish(problem, model, description, run, exact=True)
+        own = finish(problem, model, description, run, exact=True, ranks=options.ranks_restarts)
         restarts, stop = processes.collect(own, lambda: Stop.INTERRUPTED if signals.received else stop)
-        restarts = least_model_first(dataclasses.replace(restarts, description=description), problem)
-        outcome = Outcome(restarts.on(request.data.device), stop, problem.operand.survey, slice_means(problem))
+        restarts = dataclasses.replace(restarts, description=description)
+        restarts = least_model_first(restarts, problem) if options.ranks_restarts else restarts
+        restarts = with_leverage(restarts, model).on(request.data.device)
+        outcome = Outcome(request, restarts, stop, problem.operand.survey, slice_means(problem))
         if save:
             save(outcome)
         return outcome

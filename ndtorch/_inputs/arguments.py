@@ -11,7 +11,7 @@ from torch import Tensor
 from .._backends import BackendName
 from .._base import checks
 from .._base.types import PathLike
-from .._losses import Loss
+from .._losses import LossParameters
 from .._orders.constraints import ResolvedOrder
 from .._solvers.choice import SolverName
 from .data import UNSPECIFIED, Absent
@@ -29,7 +29,7 @@ LossName = Literal[
     "binomial",
     "negative-binomial",
 ]
-LossArgument = LossName | Loss | float | Callable[[Tensor, Tensor], Tensor]
+LossArgument = LossName | LossParameters | float | Callable[[Tensor, Tensor], Tensor]
 PerMode = float | Sequence[float] | Mapping[Any, float]
 Seed = int | np.integer | np.random.Generator | np.random.RandomState | torch.Generator | None
 Device = torch.device | str | int | None

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._base import checks
+from .._base.coordinates import calendar_of
 
 Labels = tuple[Hashable, ...]
 
@@ -54,7 +55,8 @@ def own_order(index: Any) -> tuple[int, ...] | None:
         return tuple(np.argsort(index.codes, kind="stable").tolist())
     ordered = (numbers.Real, decimal.Decimal, datetime.date, datetime.time, datetime.timedelta)
     labels = index.tolist()
-    if not index.hasnans and all(isinstance(label, (*ordered, pandas.Period, pandas.Interval)) for label in labels):
+    have_order = all(isinstance(label, (*ordered, pandas.Period, pandas.Interval)) for label in labels)
+    if not index.hasnans and (have_order or calendar_of(labels)):
         return tuple(sorted(range(len(labels)), key=labels.__getitem__))
     return None
 

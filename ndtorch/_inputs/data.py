@@ -14,7 +14,7 @@ from .._operands.cells import Cells, DenseCells, SparseCells
 from . import labelled, long, sparse
 from .axes import Axis
 from .frames import as_pandas
-from .sliced import Sliced, is_sliced
+from .sliced import Sliced, is_sliced, is_sparse_in_a_file
 
 Absent = Literal["zero", "missing"]
 _UNCOUNTED_BYTES = 1 << 20  # a copy this small is lost in the interpreter's own memory
@@ -70,7 +70,7 @@ class _Copies:
 def has_absent_cells(tensor: Any) -> bool:
     """Whether the container lists some cells and leaves out the others."""
     if labelled.is_annotated(tensor):
-        return sparse.is_sparse(tensor.X)
+        return sparse.is_sparse(tensor.X) or is_sparse_in_a_file(tensor.X)
     if labelled.is_labelled(tensor):
         return labelled.is_long(tensor) or sparse.sparse_content(tensor) is not None
     return isinstance(tensor, long.LongTable) or sparse.is_sparse(tensor)
@@ -101,7 +101,8 @@ def read_data(
             cells = _read_sparse(tensor, mask, weights, meaning, copies)
             meaning = "missing" if cells.absent_missing else "zero"
         else:
-            cells, meaning = _read_dense(tensor, mask, weights, meaning), None
+            cells = _read_dense(tensor, mask, weights, meaning)
+            meaning = meaning or "zero" if is_sparse_in_a_file(tensor) else None
     if not cells.shape:
         raise ValueError("tensor must have at least one mode, but got a scalar")
     if 0 in cells.shape:
@@ -123,11 +124,11 @@ def _read_sparse(tensor: Any, mask: Any, weights: Any, absent: str | None, copie
 
 
 def _read_dense(tensor: Any, mask: Any, weights: Any, absent: str | None) -> DenseCells:
-    if absent == "missing":
+    if absent == "missing" and not is_sparse_in_a_file(tensor):
         raise ValueError("absent='missing' is for sparse tensors; in a dense one, mark missing cells with NaN or mask")
     hidden = np.ma.getmaskarray(tensor) if isinstance(tensor, np.ma.MaskedArray) and np.ma.is_masked(tensor) else None
     tensor = np.ma.getdata(tensor) if isinstance(tensor, np.ma.MaskedArray) else tensor
-    values = Sliced("tensor", tensor) if is_sliced(tensor) else real_array("tensor", tensor)
+    values = Sliced("tensor", tensor, np.nan, absent == "missing") if is_sliced(tensor) else real_array("tensor", tensor)
     values = values.detach().resolve_neg() if isinstance(values, Tensor) else values
     shape, lazy = tuple(values.shape), isinstance(values, np.memmap)
     return DenseCells(values, _beside("mask", mask, shape), hidden, _beside("cell_weights", weights, shape), lazy)

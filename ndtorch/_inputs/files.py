@@ -1,6 +1,5 @@
 """`read_tensor`: tensors in the files that other programs write."""
 
-import io
 import pickle
 import warnings
 from collections.abc import Callable, Sequence
@@ -14,6 +13,8 @@ from .._base import checks
 from .._base.files import DAMAGE, read_path
 from .._base.types import PathLike
 from . import stores
+from .matlab import read_matlab
+from .matrix_market import read_matrix_market
 from .stores import pick
 from .text import OPENERS, open_text
 from .tns import is_dense, read_dense, read_tns
@@ -40,7 +41,7 @@ def read_tensor(
         allows, the array stays in its file. Any other file is taken for text, which may be compressed as .gz, .bz2 or
         .xz: a list of cells as in a .tns file, Matrix Market, or Tensor Toolbox's dense form.
     key : str, optional
-        Which array of a file that holds several.
+        Which array of a file that holds several, or which layer of an .h5ad file.
     shape : sequence of int, optional
         The sizes of a .tns file. By default they are its header's, or else its greatest indices.
     header : bool, optional
@@ -87,22 +88,8 @@ def _reader_of_text(path: Path, suffix: str) -> Reader | None:
     if "\0" in start and suffix not in (*_LISTS, ".mtx"):
         raise ValueError(f"it is not text, so it {_ENDINGS}")
     if suffix == ".mtx" or start.lstrip().lower().startswith("%%matrixmarket"):
-        return _read_matrix_market
+        return lambda path, key: pick(read_matrix_market(path), key)
     return (lambda path, key: pick(read_dense(path), key)) if is_dense(path) else None
-
-
-def _read_matrix_market(path: Path, key: str | None) -> Any:
-    import scipy.io
-
-    with open_text(path) as file:
-        text = file.read().lstrip().rstrip("\x1a \n").encode("ascii", "replace") + b"\n"
-    *_, entries, _, _, _ = scipy.io.mminfo(io.BytesIO(text))
-    if entries > 2 * len(text):  # SciPy would allocate for them first
-        raise ValueError(f"its header announces {entries:,} entries, more than its {len(text):,} bytes can hold")
-    if b"," in (body := b"\n".join(line for line in text.splitlines() if not line.lstrip().startswith(b"%"))):
-        line = next(line for line in body.splitlines() if b"," in line)  # SciPy would read 2,5 as 2
-        raise ValueError(f"expected numbers separated by spaces or tabs, but a line is {line[:80].decode()!r}")
-    return pick(scipy.io.mmread(io.BytesIO(text), spmatrix=False), key)
 
 
 def _read_torch(path: Path, key: str | None) -> Any:
@@ -137,6 +124,6 @@ _READERS: dict[str, Reader] = {
     **dict.fromkeys((".h5", ".hdf5", ".hdf"), stores.read_hdf5),
     **dict.fromkeys((".nc", ".nc4", ".cdf"), stores.read_netcdf),
     ".h5ad": stores.read_annotated,
-    ".mat": stores.read_matlab,
+    ".mat": read_matlab,
     ".zarr": stores.read_zarr,
 }

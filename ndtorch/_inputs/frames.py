@@ -26,10 +26,10 @@ def as_pandas(value: Any) -> Any:
         return value
     purpose = f"a {type(value).__name__} of {type(value).__module__.partition('.')[0]}"
     narwhals, pandas = optional_library("narwhals", purpose), optional_library("pandas", purpose)
-    if type(value).__module__.startswith("pyarrow") and hasattr(value, "buffers"):
-        value = optional_library("pyarrow", purpose).chunked_array([value])
     table = narwhals.from_native(value, allow_series=True, pass_through=True)
     table = table.collect() if isinstance(table, narwhals.LazyFrame) else table
+    if type(native := narwhals.to_native(table, pass_through=True)).__module__.startswith("pyarrow"):
+        return native.to_pandas() if hasattr(native, "to_pandas") else value
 
     def series(column: Any) -> Any:
         """By way of NumPy, since polars' own conversion needs Arrow."""

@@ -1,6 +1,7 @@
 """Tables, and xarray and AnnData objects, as arrays and axes. No package is imported unless the caller has done so."""
 
 import decimal
+import itertools
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,7 +14,9 @@ from .._base.types import Array
 from .axes import Axis, axis_of, matching, positions
 from .frames import as_pandas, is_foreign_table
 from .sliced import is_sliced
+from .spelling import is_number_as_text, remedy_for_text
 
+_NUMBERS = numbers.Real | decimal.Decimal | np.bool_
 _BYTES_PER_NONZERO = 64  # once it is read and listed
 
 
@@ -75,7 +78,7 @@ def values_of(name: str, data: Any, reserve: Callable[[int], None] = lambda _: N
 def matrix_of(annotated: Any, has_room: Callable[[int], bool]) -> Any:
     """The X of an AnnData. One that is sparse and in a file is read whole, if there is room for so many bytes."""
     if (matrix := annotated.X) is None:
-        raise ValueError("this AnnData has no X; pass one of its layers")
+        raise ValueError(f"this AnnData has no X; pass one of its layers ({checks.listing(annotated.layers) or 'none'})")
     if hasattr(matrix, "to_memory") and has_room(_BYTES_PER_NONZERO * matrix.group["data"].size):
         return matrix.to_memory()
     return matrix
@@ -83,11 +86,15 @@ def matrix_of(annotated: Any, has_room: Callable[[int], bool]) -> Any:
 
 def _from_objects(name: str, data: Any) -> Array:
     cells, present = data.to_numpy(dtype=object), data.notna().to_numpy()
-    for position in np.argwhere(present):
-        value = cells[tuple(position)]
-        if not isinstance(value, numbers.Real | decimal.Decimal | np.bool_):
-            where = checks.listing(index[[i]].tolist()[0] for index, i in zip(data.axes, position, strict=True))
-            raise TypeError(f"{name} must hold real numbers, but has {checks.shown(value)} at {where}")
+    others = (at for at in map(tuple, np.argwhere(present)) if not isinstance(cells[at], _NUMBERS))
+    if (first := next(others, None)) is not None:
+        # One bad cell makes its whole column text, so the first text may well be a good number.
+        culprit = next((at for at in itertools.chain([first], others) if not is_number_as_text(cells[at])), first)
+        where = checks.listing(index[[i]].tolist()[0] for index, i in zip(data.axes, culprit, strict=True))
+        raise TypeError(
+            f"{name} must hold real numbers, but has {checks.shown(cells[culprit])} at {where}"
+            f"{remedy_for_text([cells[culprit]]) or ''}"
+        )
     return np.where(present, cells, np.nan).astype(np.float64)
 
 

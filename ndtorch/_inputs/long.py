@@ -16,6 +16,7 @@ from . import labelled
 from .axes import Axis, axis_of, comparable, name_cell, own_order, positions, require_distinct
 from .frames import as_pandas
 from .sparse import Reserve, distinct_cells, row_major_order
+from .spelling import warn_of_near_duplicates
 
 _DENSE_CELLS = 1 << 22  # a table with more cells than this, and under a tenth of them filled, stays sparse
 
@@ -58,6 +59,7 @@ def _encode(name: Hashable, keys: Any, every_category: bool = False) -> tuple[Ax
         labels = type(keys)(keys.categories, dtype=keys.dtype)
     elif (ascending := own_order(labels)) is not None:
         labels = labels[list(ascending)]
+    warn_of_near_duplicates(name, labels.tolist() if labels.dtype.kind in "OU" else [])
     return axis_of(name, labels), labels.get_indexer(keys)
 
 
@@ -113,6 +115,11 @@ def from_frame(
     values = np.ones(len(frame)) if value is None else labelled.values_of("value", _column(frame, "value", value))
     row_weights = None if weights is None else labelled.values_of("weights", _column(frame, "weights", weights))
     rows = LongTable(axes, np.array(codes, np.int64), values, row_weights, "zero" if value is None else "missing")
+    if blank := int(frame.isna().all(axis=1).sum()) if all(key.hasnans for key in keys) else 0:
+        message = f"{blank} of the table's rows are blank; drop them, as with frame.dropna(how='all')"
+        if blank > 1 and value is not None and repeats == "error":
+            raise ValueError(message)
+        checks.warn(f"{message}. Meanwhile each mode has an element with no label", UserWarning)
     return _pooled(rows, "sum" if value is None else repeats)
 
 

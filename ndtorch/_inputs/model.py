@@ -47,6 +47,21 @@ class Model:
     def free_modes(self) -> list[int]:
         return [mode for mode in range(len(self.orders)) if mode not in self.fixed_modes]
 
+    def degrees_of_freedom(self, cp: CP) -> int:
+        """Of a fit: the dimension of the face of the cones that it lies on (Meyer and Woodroofe 2000).
+
+        A component has one scale, however many modes share it. A pooled mode is left out, and takes that scale along.
+        """
+        plans, count = self.plans, 0
+        for component in np.flatnonzero(cp.weights > 0):
+            count += self.pooled is None and len(self.free_modes) > 0
+            for mode in set(self.free_modes) - {self.pooled}:
+                known = self.known[mode]
+                if known is None or component >= known.shape[1]:
+                    column = cp.factors[mode][:, component]
+                    count += max(plans[mode].face_dimension(column, mode in self.signed_modes) - 1, 0)
+        return count
+
 
 def read_model(layout: Layout, rank: Any, orders: Any, arguments: Arguments) -> Model:
     rank, names = checks.integer("rank", rank, 1), layout.names

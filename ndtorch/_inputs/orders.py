@@ -13,6 +13,9 @@ from .._orders.constraints import ResolvedOrder, UnimodalAlong, check_order
 from .._orders.curve import CURVATURES, Curve, parse_curve
 from .._orders.poset import Poset
 from .axes import Axis, matching, positions, require_distinct
+from .spelling import remedy_for_text
+
+_REMEDY_FOR_GAPS = "label those slices, or drop them. For a table's blank rows, use frame.dropna(how='all')"
 
 
 class _UnorderedLabels(ValueError):
@@ -76,7 +79,7 @@ def resolve_order(cited: str, order: Any, mode: int, size: int, axis: Axis) -> R
     if order is not None and axis.labels is not None and (not isinstance(order, Poset) or order._labels is not None):
         require_distinct(f"{where} is ordered, but", axis.labels)
         if any(isinstance(label, float) and math.isnan(label) for label in axis.labels):
-            raise ValueError(f"{where} is ordered, but has missing labels; drop those slices, or label them")
+            raise ValueError(f"{where} is ordered, but has missing labels; {_REMEDY_FOR_GAPS}")
     if isinstance(order, Poset):
         if axis.labels is not None and order._labels is not None:
             positions(cited, axis.labels, order.labels)
@@ -89,9 +92,10 @@ def resolve_order(cited: str, order: Any, mode: int, size: int, axis: Axis) -> R
         return order
     if axis.ascending is None:
         remedy = "" if order == "unimodal" else "pass Poset.chain([...]) with the labels from low to high, or "
+        remedy = remedy_for_text(axis.labels) or f"; {remedy}make them an ordered categorical"
         raise _UnorderedLabels(
             f"{cited} is {order!r}, but the labels of {where} ({checks.listing(axis.labels)}) have no order of "
-            f"their own; {remedy}make them an ordered categorical"
+            f"their own{remedy}"
         )
     if order == "unimodal":
         return UnimodalAlong(axis.ascending)
@@ -104,9 +108,11 @@ def _resolve_curve(cited: str, order: Any, where: str, size: int, axis: Axis) ->
     curve = order if isinstance(order, Curve) else parse_curve(order)
     if axis.labels is not None and (curve.at is None or curve._follows_labels):
         if (at := coordinates_of(axis.labels)) is None:
+            remedy = remedy_for_text(axis.labels) or "; give each a coordinate, as in Curve(..., at=[...])"
+            remedy = f"; {_REMEDY_FOR_GAPS}" if math.nan in axis.labels else remedy
             raise ValueError(
                 f"{cited} is a curve, but the labels of {where} ({checks.listing(axis.labels)}) are not all finite "
-                "numbers or dates; give each a coordinate, as in Curve(..., at=[...])"
+                f"numbers or dates{remedy}"
             )
         order = curve = curve._placed(at, follows_labels=True)
     elif curve.at is not None and curve._labels is not None:

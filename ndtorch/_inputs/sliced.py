@@ -12,6 +12,11 @@ from .._operands.lazy import Box, LazyArray
 from .frames import is_foreign_table
 
 
+def is_sparse_in_a_file(value: Any) -> bool:
+    """As the matrices of a backed AnnData may be."""
+    return hasattr(value, "to_memory") and getattr(value, "format", None) in ("csr", "csc")
+
+
 def is_sliced(value: Any) -> bool:
     if is_instance(value, "xarray", "DataArray"):
         return not value.variable._in_memory
@@ -26,10 +31,10 @@ def is_sliced(value: Any) -> bool:
 
 
 class Sliced(LazyArray):
-    """A masked cell reads as `fill`."""
+    """A masked cell reads as `fill`. So does one that a sparse matrix leaves out, if `absent_missing`."""
 
-    def __init__(self, name: str, source: Any, fill: float = np.nan) -> None:
-        self._name, self._fill = name, fill
+    def __init__(self, name: str, source: Any, fill: float = np.nan, absent_missing: bool = False) -> None:
+        self._name, self._fill, self._absent_missing = name, fill, absent_missing
         self._source = source.variable if is_instance(source, "xarray", "DataArray") else source
         if not all(checks.is_integer(size) for size in source.shape):
             raise ValueError(f"{name} must have a known shape, but has {source.shape}")
@@ -42,6 +47,10 @@ class Sliced(LazyArray):
     def _read(self, box: Box) -> Array:
         try:
             part = self._source[box]
+            if self._absent_missing:
+                is_absent = np.ones(part.shape, bool)
+                is_absent[part.tocoo().coords] = False
+                return np.where(is_absent, self._fill, part.toarray())
             return loaded(part.toarray() if hasattr(part, "toarray") else part)
         except MemoryError:
             raise
@@ -58,7 +67,7 @@ def _chunks_of(source: Any) -> tuple[int, ...] | None:
         preferred = source.encoding.get("preferred_chunks") or {}
         if source.chunks is None:
             return tuple(int(preferred.get(dim, 1)) for dim in source.dims) if preferred else None
-    if getattr(source, "format", None) in ("csr", "csc"):  # AnnData's sparse matrices, in a file
+    if is_sparse_in_a_file(source):
         return (1, source.shape[1]) if source.format == "csr" else (source.shape[0], 1)
     chunks = source.chunking() if hasattr(source, "chunking") else getattr(source, "chunks", None)
     if not isinstance(chunks, tuple | list) or len(chunks) != len(source.shape):

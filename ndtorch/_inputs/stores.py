@@ -1,19 +1,17 @@
-"""Files of named arrays: HDF5, NetCDF, zarr and MATLAB's. Where the format allows, an array stays in its file."""
+"""Files of named arrays: HDF5, AnnData's, NetCDF and zarr. An array stays in its file."""
 
-import warnings
-from collections.abc import Mapping
+import importlib.util
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._base import checks
-from .._base.types import Array
-from .._operands.lazy import Box
 from .frames import optional_library
 
-_HDF5 = b"\x89HDF"
-_MATLAB_HEADER = 512  # bytes before the HDF5 part of a file of version 7.3
+HDF5 = b"\x89HDF"
+_PACKING = ("scale_factor", "add_offset")  # attributes of the CF conventions
 
 
 def pick(content: Any, key: str | None) -> Any:
@@ -29,7 +27,7 @@ def pick(content: Any, key: str | None) -> Any:
     return content[names[0] if key is None else key]
 
 
-def _bytes_at(path: Path, offset: int) -> bytes:
+def bytes_at(path: Path, offset: int) -> bytes:
     with open(path, "rb") as file:
         file.seek(offset)
         return file.read(4)
@@ -38,108 +36,144 @@ def _bytes_at(path: Path, offset: int) -> bytes:
 def read_hdf5(path: Path, key: str | None) -> Any:
     h5py = optional_library("h5py", "an HDF5 file")
     file, arrays = h5py.File(path, "r"), {}
-    file.visititems(
-        lambda name, item: arrays.update({name: item} if isinstance(item, h5py.Dataset) and item.shape else {})
-    )
-    return pick(arrays, key)
+
+    def note(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset) and item.shape:
+            arrays[name] = item
+
+    file.visititems(note)
+    if "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in each.attrs for each in arrays.values()):
+        file.close()
+        return read_netcdf(path, key)
+    if key:  # a link is not visited
+        note(key.strip("/"), file.get(key))
+    return _as_stored(pick(arrays, key))
+
+
+def _as_stored(array: Any) -> Any:
+    if found := [name for name in (*_PACKING, "_FillValue", "missing_value") if _has_effect(array.attrs.get(name))]:
+        checks.warn(
+            f"the array has the attributes {checks.listing(found)}, but is read as it is stored, since its format "
+            "gives them no meaning; apply them yourself",
+            UserWarning,
+        )
+    return array
+
+
+def _has_effect(attribute: Any) -> bool:
+    return attribute is not None and not np.all(attribute != attribute)  # a NaN is missing anyway
 
 
 def read_annotated(path: Path, key: str | None) -> Any:
-    return pick(optional_library("anndata", "an .h5ad file").read_h5ad(path, backed="r"), key)
+    """Its X, or else the layer that `key` names."""
+    anndata, h5py = optional_library("anndata", "an .h5ad file"), optional_library("h5py", "an .h5ad file")
+    file = h5py.File(path, "r")
+    if "X" in file and key in (None, "X", "/X"):
+        file.close()
+        return anndata.read_h5ad(path, backed="r")
+    matrices = {f"layers/{name}": each for name, each in file.get("layers", {}).items()}
+    if not matrices and "X" not in file:
+        raise ValueError("it has no X and no layers, so it holds no matrix to fit")
+    if key is None and len(matrices) > 1:
+        raise ValueError(f"it has no X; choose one of {checks.listing(matrices, 20)} with --key")
+    matrices |= {"X": file["X"]} if "X" in file else {}
+    matrix = pick(matrices, f"layers/{key}" if f"layers/{key}" in matrices else key)
+    matrix = anndata.io.sparse_dataset(matrix) if isinstance(matrix, h5py.Group) else matrix
+    return anndata.AnnData(matrix, anndata.io.read_elem(file["obs"]), anndata.io.read_elem(file["var"]))
 
 
-def _variable(dataset: Any, key: str | None) -> Any:
-    return pick({str(name): each for name, each in dataset.data_vars.items() if each.ndim}, key)
+def _labelled(open_group: Callable[[str | None], Any], names: list[str], key: str | None) -> tuple[str, Any]:
+    """The variable that `key` names among the paths of all, and its DataArray, with the labels of the groups above."""
+    if key is None or key.strip("/") not in names:
+        groups = dict.fromkeys(name.rpartition("/")[0] for name in names)
+        found = {
+            f"{group}/{name}".lstrip("/"): None
+            for group in groups
+            for name, each in open_group(group or None).data_vars.items()
+            if each.ndim
+        }
+        at_the_top = {name: name for name in found if "/" not in name}
+        key = pick(at_the_top if key is None and len(at_the_top) == 1 else {name: name for name in found}, key)
+    group, _, name = key.strip("/").rpartition("/")
+    array = open_group(group or None)[name]
+    while group and set(array.dims) - set(array.indexes):
+        group = group.rpartition("/")[0]
+        above = open_group(group or None).indexes
+        lacking = (dim for dim in array.dims if dim in above and dim not in array.indexes)
+        array = array.assign_coords({dim: above[dim] for dim in lacking if len(above[dim]) == array.sizes[dim]})
+    return key.strip("/"), array
 
 
 def read_netcdf(path: Path, key: str | None) -> Any:
-    """A classic file goes to SciPy's reader. That of the NetCDF library makes up zeros for a truncated one."""
-    xarray, start = optional_library("xarray", "a NetCDF file"), _bytes_at(path, 0)
+    """xarray gives the labels, and the netCDF4 library the values.
+
+    A classic file is opened by SciPy first. The NetCDF library would make up zeros for a truncated one.
+    """
+    xarray, start = optional_library("xarray", "a NetCDF file"), bytes_at(path, 0)
     is_classic = start in (b"CDF\x01", b"CDF\x02")
-    if not is_classic:
-        optional_library("netCDF4", "a NetCDF file")
-    group, _, name = (key or "").strip("/").rpartition("/")
-    dataset = xarray.open_dataset(path, engine="scipy" if is_classic else "netcdf4", group=group or None, cache=False)
-    stored = sum(each.size * np.dtype(each.encoding.get("dtype", "i1")).itemsize for each in dataset.variables.values())
+
+    def open_group(group: str | None) -> Any:
+        return xarray.open_dataset(path, engine="scipy" if is_classic else "netcdf4", group=group, cache=False)
+
+    library = None if is_classic and not importlib.util.find_spec("netCDF4") else optional_library("netCDF4", "NetCDF")
+    top = open_group(None).variables
+    stored = sum(each.size * np.dtype(each.encoding.get("dtype", "i1")).itemsize for each in top.values())
     if start.startswith(b"CDF") and stored > path.stat().st_size:
         raise ValueError("it is truncated")
-    return _variable(dataset, name or None)
+    if library is None:
+        array = _labelled(open_group, list(top), key)[1]
+        if {"valid_range", "valid_min", "valid_max"} & array.attrs.keys():
+            optional_library("netCDF4", "a NetCDF variable with a valid range")
+        return array
+    from .netcdf_values import with_values_of
+
+    file = library.Dataset(path)
+    name, array = _labelled(open_group, _variables_in(file), key)
+    return with_values_of(file[name], array) if array.dtype.kind in "biuf" else array
+
+
+def _variables_in(group: Any) -> list[str]:
+    below = (f"{name}/{path}" for name, each in group.groups.items() for path in _variables_in(each))
+    return [*group.variables, *below]
 
 
 def read_zarr(path: Path, key: str | None) -> Any:
+    """A group whose arrays all name their dimensions is xarray's, and is decoded as xarray does it."""
     zarr = optional_library("zarr", "a zarr store")
     store = zarr.open(str(path), mode="r")
     if not isinstance(store, zarr.Group):
-        return pick(store, key)
+        is_a_variable = _dimensions(store) and any((path.parent / name).exists() for name in (".zgroup", "zarr.json"))
+        return read_zarr(path.parent, path.name) if is_a_variable and key is None else _as_stored(pick(store, key))
     arrays = {name: each for name, each in store.members(max_depth=None) if isinstance(each, zarr.Array)}
-    have_dimensions = (
-        each.attrs.get("_ARRAY_DIMENSIONS") or getattr(each.metadata, "dimension_names", None)
-        for each in arrays.values()
-        if each.ndim
-    )
-    if not arrays or any("/" in name for name in arrays) or not all(have_dimensions):
-        return pick(arrays, key)
-    return _variable(
-        optional_library("xarray", "a zarr store with labels").open_zarr(path, chunks=None, consolidated=False), key
-    )
+    plain = {name.rpartition("/")[0] for name, each in arrays.items() if each.ndim and not _dimensions(each)}
+    if not arrays or (plain if key is None else key.strip("/").rpartition("/")[0] in plain):
+        return _as_stored(pick(arrays, key))
+    xarray = optional_library("xarray", "a zarr store with labels")
+
+    def open_group(group: str | None) -> Any:
+        if (group or "") in plain or not any(name.rpartition("/")[0] == (group or "") for name in arrays):
+            return xarray.Dataset()
+        raw = xarray.open_zarr(path, group=group, chunks=None, consolidated=False, decode_cf=False)
+        for name, variable in raw.variables.items():
+            if _has_default_fill(arrays[f"{group or ''}/{name}".lstrip("/")]):
+                variable.attrs.pop("_FillValue", None)
+        return xarray.decode_cf(raw)
+
+    name, array = _labelled(open_group, list(arrays), key)
+    if _has_default_fill(arrays[name]):
+        checks.warn(
+            f"{name} has zarr's default fill value of 0, so its zeros are read as data; if they mark missing cells, "
+            "open it with xarray.open_zarr",
+            UserWarning,
+        )
+    return array
 
 
-class _Transposed:
-    """A dataset that MATLAB wrote, with its axes back in their own sequence."""
-
-    def __init__(self, dataset: Any) -> None:
-        self._dataset, self.shape, self.dtype = dataset, dataset.shape[::-1], dataset.dtype
-        self.chunks = dataset.chunks and dataset.chunks[::-1]
-
-    def __getitem__(self, box: Box) -> Array:
-        box = box if isinstance(box, tuple) else (box,)
-        return self._dataset[(..., *(side for side in box[::-1] if side is not Ellipsis))].T
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
-        return np.asarray(self._dataset[...].T, dtype)
+def _dimensions(array: Any) -> Any:
+    return array.attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
 
 
-def read_matlab(path: Path, key: str | None) -> Any:
-    """The fields of a struct or an object are named like `X.data`."""
-    import scipy.io
-
-    if _bytes_at(path, _MATLAB_HEADER) == _HDF5:
-        return pick(dict(_arrays_of_version_7_3(optional_library("h5py", "a MATLAB 7.3 file").File(path, "r"))), key)
-    try:
-        with warnings.catch_warnings(action="error", category=UserWarning):
-            content = scipy.io.loadmat(path, spmatrix=False)
-    except (scipy.io.matlab.MatReadError, UserWarning, NotImplementedError) as error:
-        raise ValueError(str(error)) from None
-    arrays = {name: array for each in content.items() for name, array in _numeric_fields(*each)}
-    found = pick(arrays, key if key in arrays or f"{key}.data" not in arrays else f"{key}.data")
-    if hasattr(found, "check_format"):  # SciPy's kernels trust the indices
-        found.check_format(full_check=True)
-    return found
-
-
-def _numeric_fields(name: str, value: Any) -> list[tuple[str, Any]]:
-    if name.startswith("__") or not hasattr(value, "dtype"):
-        return []
-    if value.dtype.names and value.size == 1:
-        return [each for field in value.dtype.names for each in _numeric_fields(f"{name}.{field}", value[field].item())]
-    return [(name, value)] if value.dtype.kind in "biuf" and 0 not in value.shape else []
-
-
-def _arrays_of_version_7_3(group: Any, prefix: str = "") -> list[tuple[str, Any]]:
-    import scipy.sparse
-
-    found: list[tuple[str, Any]] = []
-    for name, item in group.items():
-        if "MATLAB_sparse" in item.attrs:
-            shape = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
-            values, rows = (item[part][...] if part in item else np.empty(0) for part in ("data", "ir"))
-            matrix = scipy.sparse.csc_array((values, rows.astype(np.int64), item["jc"][...].astype(np.int64)), shape)
-            matrix.check_format(full_check=True)
-            found.append((prefix + name, matrix))
-        elif not hasattr(item, "dtype"):
-            found += [] if name.startswith("#") else _arrays_of_version_7_3(item, f"{prefix}{name}.")
-        elif (
-            item.dtype.kind in "biuf" and item.attrs.get("MATLAB_class") != b"char" and "MATLAB_empty" not in item.attrs
-        ):
-            found.append((prefix + name, _Transposed(item)))
-    return found
+def _has_default_fill(array: Any) -> bool:
+    """In version 2, xarray takes the fill value to mark missing cells, but zarr itself sets it to zero unasked."""
+    is_packed = any(name in array.attrs for name in _PACKING)
+    return array.metadata.zarr_format == 2 and array.dtype.kind in "biuf" and array.fill_value == 0 and not is_packed

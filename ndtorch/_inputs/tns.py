@@ -29,6 +29,7 @@ _MOST_EVIDENT_MODES = 8
 class _Line(NamedTuple):
     number: int
     text: str
+    ends_in_space: bool = False
 
     def __str__(self) -> str:
         return f"line {self.number} is {self.text[:80]!r}"
@@ -58,7 +59,7 @@ def _lines(path: Path) -> Iterator[_Line]:
             while len(line) == _LONGEST_LINE and not line.endswith("\n"):  # the rest of a long comment
                 line = file.readline(_LONGEST_LINE)
             if text := text.strip(" \t\n\ufeff\xa0\x1a"):
-                yield _Line(number, text)
+                yield _Line(number, text, line.rstrip("\n").endswith(f"{text} "))
 
 
 def is_dense(path: Path) -> bool:
@@ -66,7 +67,7 @@ def is_dense(path: Path) -> bool:
 
 
 def read_dense(path: Path) -> Array:
-    """A tensor's first index runs fastest, and a matrix's last."""
+    """A tensor's first index runs fastest."""
     kind, *header = itertools.islice(_lines(path), 3)
     order, shape = (*(line.counts() for line in header), None, None)[:2]
     if not shape or order != [len(shape)]:
@@ -82,7 +83,21 @@ def read_dense(path: Path) -> Array:
     values = np.fromiter(numbers(), np.float64)
     if len(values) != math.prod(shape):
         raise ValueError(f"its header announces {math.prod(shape):,} values, but it has {len(values):,}")
-    return values.reshape(shape, order="F" if kind.text.lower() == "tensor" else "C")
+    is_by_columns = kind.text.lower() == "tensor" or (min(shape) > 1 and _is_matrix_by_columns(path))
+    return values.reshape(shape, order="F" if is_by_columns else "C")
+
+
+def _is_matrix_by_columns(path: Path) -> bool:
+    """MATLAB lists a matrix by columns, and pyttb by rows. Only MATLAB ends the lines of the sizes with a space."""
+    kind, order, sizes, first = itertools.islice(_lines(path), 4)
+    if not (order.ends_in_space or sizes.ends_in_space) or [len(first.text.split())] == (sizes.counts() or [])[-1:]:
+        return False
+    if kind.ends_in_space and first.ends_in_space:
+        raise ValueError(
+            "every line ends in a space, which hides whether MATLAB listed this matrix by columns or pyttb by rows; "
+            "for columns, change its first line to 'tensor', and for rows, remove the spaces"
+        )
+    return True
 
 
 def _require_evident_list(indices: Array) -> None:

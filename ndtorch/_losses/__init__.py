@@ -7,42 +7,41 @@ from .._base import checks
 from .base import Draw, Formula, Loss, Moments, Sample
 from .beta import GAUSSIAN, POISSON, BetaDivergence, Multinomial
 from .custom import CallableLoss
-from .huber import Huber
-from .links import Binomial, Poisson
-from .negative_binomial import NegativeBinomial
+from .negative_binomial import NegativeBinomialLoss
+from .public import PUBLIC, Binomial, LossParameters, argument_of
 
 __all__ = [
     "GAUSSIAN",
     "POISSON",
     "PUBLIC",
-    "Binomial",
     "CallableLoss",
     "Draw",
     "Formula",
-    "Huber",
     "Loss",
+    "LossParameters",
     "Moments",
-    "NegativeBinomial",
-    "Poisson",
     "Sample",
+    "argument_of",
     "read_loss",
     "restored_loss",
 ]
 
 _BY_BETA: dict[float, Loss] = {2: GAUSSIAN, 1: POISSON, 0: BetaDivergence(0.0)}
 NAMED: dict[str, Loss] = {
-    **{str(loss.name): loss for loss in (*_BY_BETA.values(), Multinomial(), Binomial(), NegativeBinomial())},
+    **{str(loss.name): loss for loss in (*_BY_BETA.values(), Multinomial(), NegativeBinomialLoss())},
+    "binomial": Binomial()._implementation(),
     "frobenius": GAUSSIAN,
     "kullback-leibler": POISSON,
     "itakura-saito": _BY_BETA[0],
 }
-PUBLIC: dict[str, Any] = {kind.title: kind for kind in (Binomial, Huber, NegativeBinomial, Poisson)}
 
 
 def read_loss(loss: Any) -> Loss:
     if isinstance(loss, Loss):
-        return loss.simplest()
-    if isinstance(loss, type) and issubclass(loss, Loss):
+        return loss
+    if isinstance(loss, LossParameters):
+        return loss._implementation()
+    if isinstance(loss, type) and issubclass(loss, LossParameters):
         raise TypeError(f"loss must be an instance, such as nd.losses.{loss.__name__}(...), and not the class")
     if isinstance(loss, str):
         return NAMED[checks.choice("loss", loss, list(NAMED))]
@@ -59,4 +58,4 @@ def restored_loss(saved: Any) -> Loss:
     """The inverse of `Loss.saved`, but for a callable."""
     if not isinstance(saved, dict):
         return read_loss(saved)
-    return PUBLIC[saved["title"]](**{name: value for name, value in saved.items() if name != "title"})
+    return read_loss(PUBLIC[saved["title"]](**{name: value for name, value in saved.items() if name != "title"}))

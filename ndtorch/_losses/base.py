@@ -59,7 +59,7 @@ class Sample(NamedTuple):
 class Loss(ABC):
     """The defaults assume the least: a subclass states what more is true of it."""
 
-    title: ClassVar[str | None] = None  # of a public class, in files
+    title: ClassVar[str] = ""  # of its public class, if it has one
     is_gaussian = False
     is_convex = False  # in the model
     is_infinite_at_zero = True  # whether a model of zero may be infinitely bad, which a quadratic does not see
@@ -68,7 +68,9 @@ class Loss(ABC):
     sums_to_one = False  # whether the model is reported as probabilities
     has_known_variance = False  # whether its deviance per cell should be about one
     lacks_dispersion = False  # whether one must be estimated before it can be used
+    is_estimated = False  # whether its dispersion came from the data
     dispersion: float | None = None
+    interpolates_model = True  # between two cells; otherwise their expected data are interpolated
     unreachable: tuple[float, ...] = ()  # data that only an infinite model gives
     power_at_zero: int | None = None  # p, if a datum of zero costs model**p / p; absent zeros then have a closed form
 
@@ -79,16 +81,28 @@ class Loss(ABC):
 
     @property
     def argument(self) -> Any:
-        """As `factorize` takes it."""
-        return self if self.title else self.name
+        """As `factorize` takes it, unless it has a public class."""
+        return self.name
+
+    def parameters(self) -> dict[str, Any]:
+        """The arguments of its public class."""
+        return vars(self)
 
     def saved(self) -> Any:
         """As JSON, for `restored_loss`."""
-        return {"title": self.title, **vars(self)} if self.title else self.name
+        return {"title": self.title, **self.parameters()} if self.title else self.name
 
     def simplest(self) -> "Loss":
-        """The object that does its work."""
+        """What a public class gives as the object that does its work."""
         return self
+
+    def at_weights(self, weights: Tensor | None) -> "Loss":
+        """For cells of these weights. Its values and terms are still to be multiplied by them."""
+        return self
+
+    def total(self, data: Tensor, model: Tensor, weights: Tensor) -> float:
+        """Of one model, as a vector."""
+        return float(self.at_weights(weights).values(data, model[None])[0] @ weights)
 
     @property
     def formula(self) -> Formula | None:
@@ -132,8 +146,8 @@ class Loss(ABC):
         """Dividing data and model by u divides the loss by u**degree. None if the data must keep their units."""
         return None
 
-    def in_units(self, unit: float) -> "Loss":
-        """The same loss, for data divided by `unit`."""
+    def in_units(self, unit: float, weight_unit: float = 1.0) -> "Loss":
+        """The same loss, for data divided by `unit`, and weights by `weight_unit`."""
         return self
 
     def magnitude(self, moments: Moments, unit: float) -> float:
@@ -154,8 +168,16 @@ class Loss(ABC):
         """The constant model of least loss. `loss_at` measures several."""
         return moments.mean
 
+    # For a loss whose dispersion can be estimated.
+
     def with_dispersion(self, dispersion: float) -> "Loss":
-        """For a loss that lacks one."""
+        raise NotImplementedError
+
+    def negative_log_likelihood(self, data: Array, expected: Array, weights: Array) -> float:
+        raise NotImplementedError
+
+    def information(self, expected: Array, weights: Array) -> float:
+        """Fisher's, about the logarithm of each cell's mean, summed."""
         raise NotImplementedError
 
     def loss_of_a_perfect_fit(self, data: Array, weights: Array) -> float:

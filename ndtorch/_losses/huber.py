@@ -8,22 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import checks
 from .._base.types import Array
 from .base import Draw, Formula, Loss, Moments, Sample, residual_sampler, search_constant
 
 
 @dataclass(frozen=True)
-class Huber(Loss):
-    """For data with outliers: half the square of a residual up to `delta`, and linear beyond it.
-
-    Parameters
-    ----------
-    delta : float
-        In the data's units. About 1.35 times the standard deviation of the ordinary noise suits most data.
-    """
-
-    __module__ = "ndtorch.losses"  # where pickles look for it
+class HuberLoss(Loss):
+    """r**2 / 2 for a residual r up to `delta`, and delta (|r| - delta / 2) beyond it (Huber 1964)."""
 
     delta: float
 
@@ -33,17 +24,12 @@ class Huber(Loss):
     is_infinite_at_zero = False
     degree = 2.0
 
-    def __post_init__(self) -> None:
-        if not checks.nonnegative("delta", self.delta):
-            raise ValueError("delta must be positive, but got 0")
-        object.__setattr__(self, "delta", float(self.delta))
-
     @property
     def formula(self) -> Formula:
         return Formula("huber", self.delta)
 
-    def in_units(self, unit: float) -> Loss:
-        return Huber(self.delta / unit)
+    def in_units(self, unit: float, weight_unit: float = 1.0) -> Loss:
+        return HuberLoss(self.delta / unit)
 
     def values(self, data: Tensor, model: Tensor) -> Tensor:
         size = (data - model).abs()

@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._base import checks
 from .._base.types import Array
 from .base import Draw, Formula, Loss, Moments, Sample, above_zero
 from .beta import POISSON
@@ -32,25 +31,13 @@ def _on_tensors(function: Callable[[Tensor], Tensor], model: Any) -> Any:
 
 
 @dataclass(frozen=True)
-class Binomial(Loss):
-    """For proportions, with their numbers of trials as `cell_weights`. Yes-or-no answers need no weights.
+class BinomialLoss(Loss):
+    """d(x, p) + d(1 - x, 1 - p) for a chance p, where d is the Poisson loss. The model is p's odds, or their log."""
 
-    Parameters
-    ----------
-    link : "odds" or "logit"
-        What the CP model is. The odds p / (1 - p) are nonnegative, like the model. Their logarithm, the logit, is for
-        `signed` modes.
-    """
-
-    __module__ = "ndtorch.losses"  # where pickles look for it
-
-    link: Literal["odds", "logit"] = "odds"
+    link: Literal["odds", "logit"]
 
     title: ClassVar[str] = "binomial"
     has_known_variance = True
-
-    def __post_init__(self) -> None:
-        checks.choice("link", self.link, ("odds", "logit"))
 
     @property
     def name(self) -> str:
@@ -65,6 +52,10 @@ class Binomial(Loss):
         return self.link == "logit"
 
     allows_negative_model = is_convex
+
+    @property
+    def interpolates_model(self) -> bool:  # type: ignore[override]
+        return self.link == "logit"  # halfway in the odds of yes is not halfway in the odds of no
 
     @property
     def is_infinite_at_zero(self) -> bool:  # type: ignore[override]
@@ -131,18 +122,8 @@ class Binomial(Loss):
 
 
 @dataclass(frozen=True)
-class Poisson(Loss):
-    """For counts, or for rates with their exposures as `cell_weights`.
-
-    Parameters
-    ----------
-    link : "identity" or "log"
-        What the CP model is: the mean, as with `loss="poisson"`, or its logarithm, which is for `signed` modes.
-    """
-
-    __module__ = "ndtorch.losses"
-
-    link: Literal["identity", "log"] = "identity"
+class LogPoissonLoss(Loss):
+    """The Poisson loss of a mean whose logarithm is the model."""
 
     title: ClassVar[str] = "poisson"
     name = "poisson (log)"
@@ -151,11 +132,8 @@ class Poisson(Loss):
     is_infinite_at_zero = False
     unreachable = (0.0,)
 
-    def __post_init__(self) -> None:
-        checks.choice("link", self.link, ("identity", "log"))
-
-    def simplest(self) -> Loss:
-        return POISSON if self.link == "identity" else self
+    def parameters(self) -> dict[str, Any]:
+        return {"link": "log"}
 
     def expected(self, model: Any) -> Any:
         def mean(logarithm: Tensor) -> Tensor:

@@ -1,4 +1,9 @@
-"""Counts that vary more than Poisson's do."""
+"""Counts that vary more than Poisson's do: a gamma mixture of Poisson counts, of variance m + dispersion * m**2.
+
+With k = 1 / dispersion, half the deviance is d(x, m) - d(x + k, m + k), where d is the Poisson loss. A cell of weight w
+is a count w x of mean w m. If it stands for w replicates, that count's dispersion is w times smaller, and its loss is w
+times the above. If w is an exposure, the count has the whole dispersion, which is the above with k / w in place of k.
+"""
 
 import dataclasses
 from dataclasses import dataclass, field
@@ -7,77 +12,83 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
-from .._base import checks
 from .._base.types import Array
 from .base import Draw, Formula, Loss, Moments, Sample, above_zero
 from .beta import POISSON
 
 
 @dataclass(frozen=True)
-class NegativeBinomial(Loss):
-    """For counts whose variance is m + dispersion * m**2, where the CP model is the mean m.
-
-    A cell of weight w is the mean of w such counts, so its variance is w times smaller.
-
-    Parameters
-    ----------
-    dispersion : float, optional
-        By default it is estimated by maximum likelihood, and the fit reports it as `fit.dispersion`.
-    """
-
-    __module__ = "ndtorch.losses"  # where pickles look for it
-
+class NegativeBinomialLoss(Loss):
     dispersion: float | None = None
-    _is_estimated: bool = field(default=False, repr=False, compare=False, kw_only=True)
+    has_exposures: bool = False
+    is_estimated: bool = field(default=False, compare=False)
+    exposures: Tensor | None = field(default=None, compare=False)  # of the cells that `values` and `terms` will get
 
     title: ClassVar[str] = "negative-binomial"
     name = "negative-binomial"
     degree = 1.0
 
-    def __post_init__(self) -> None:
-        if self.dispersion is not None:
-            if not checks.nonnegative("dispersion", self.dispersion):
-                raise ValueError("dispersion must be positive, but got 0; for none, use loss='poisson'")
-            object.__setattr__(self, "dispersion", float(self.dispersion))
+    def parameters(self) -> dict[str, Any]:
+        weights = {"weights": "exposures"} if self.has_exposures else {}
+        return {"dispersion": self.dispersion, "_is_estimated": self.is_estimated, **weights}
 
     @property
     def lacks_dispersion(self) -> bool:  # type: ignore[override]
         return self.dispersion is None
 
-    def with_dispersion(self, dispersion: float) -> "NegativeBinomial":
-        return NegativeBinomial(dispersion, _is_estimated=True)
+    def with_dispersion(self, dispersion: float) -> "NegativeBinomialLoss":
+        return NegativeBinomialLoss(dispersion, self.has_exposures, is_estimated=True)
 
     @property
-    def _excess(self) -> float:
-        assert self.dispersion is not None
+    def _known_dispersion(self) -> float:
+        if self.dispersion is None:
+            raise ValueError("this negative binomial has no dispersion yet; give one, or use that of a fit")
         return self.dispersion
 
     @property
-    def formula(self) -> Formula:
-        return Formula("negative-binomial", self._excess)
+    def _cell_dispersion(self) -> Any:
+        return self._known_dispersion * (1.0 if self.exposures is None else self.exposures)
 
-    def in_units(self, unit: float) -> Loss:
-        return dataclasses.replace(self, dispersion=self._excess * unit)
+    @property
+    def formula(self) -> Formula:
+        return Formula("negative-binomial-rates" if self.has_exposures else "negative-binomial", self._known_dispersion)
+
+    def in_units(self, unit: float, weight_unit: float = 1.0) -> Loss:
+        scale = unit * weight_unit if self.has_exposures else unit
+        return dataclasses.replace(self, dispersion=self._known_dispersion * scale)
+
+    def at_weights(self, weights: Tensor | None) -> Loss:
+        return dataclasses.replace(self, exposures=weights) if self.has_exposures else self
 
     def values(self, data: Tensor, model: Tensor) -> Tensor:
-        size = 1 / self._excess
+        size = 1 / self._cell_dispersion
         return (POISSON.values(data, model) - POISSON.values(data + size, model + size)).clamp_min(0)
 
     def terms(self, data: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
         model = above_zero(data, model)
-        inverse_variance = 1 / (model * (1 + self._excess * model))
-        bend = (data + self._excess * model * (2 * data - model)) * inverse_variance * inverse_variance
-        return (model - data) * inverse_variance, bend.clamp_min(0)
+        excess = self._cell_dispersion * model
+        inverse_variance = 1 / (model * (1 + excess))
+        second = (data + excess * (2 * data - model)) * inverse_variance * inverse_variance
+        return (model - data) * inverse_variance, second.clamp_min(0)
 
-    def loss_of_a_perfect_fit(self, data: Array, weights: Array) -> float:
-        if not self._is_estimated:
-            return 0.0
+    def _sizes(self, weights: Array) -> Array:
+        """One over the dispersion of each cell's count."""
+        return (np.ones_like(weights) if self.has_exposures else weights) / self._known_dispersion
+
+    def negative_log_likelihood(self, data: Array, expected: Array, weights: Array) -> float:
         from scipy.special import betaln, xlog1py, xlogy
 
-        seen = data > 0  # a zero is certain under a mean of zero
-        counts, sizes, odds = (weights * data)[seen], weights[seen] / self._excess, self._excess * data[seen]
-        choices = -betaln(counts, sizes) - np.log(counts)
-        return -float((choices + xlogy(counts, odds) - xlog1py(counts + sizes, odds)).sum())
+        counts, sizes = weights * data, self._sizes(weights)
+        odds, seen = weights * expected / sizes, counts > 0
+        log_choices = -betaln(counts[seen], sizes[seen]) - np.log(counts[seen])
+        return -float(log_choices.sum() + (xlogy(counts, odds) - xlog1py(counts + sizes, odds)).sum())
+
+    def information(self, expected: Array, weights: Array) -> float:
+        means = weights * expected
+        return float((means / (1 + means / self._sizes(weights))).sum())
+
+    def loss_of_a_perfect_fit(self, data: Array, weights: Array) -> float:
+        return self.negative_log_likelihood(data, data, weights) if self.is_estimated else 0.0
 
     def outside_domain(self, data: Any) -> Any:
         return POISSON.outside_domain(data)
@@ -89,10 +100,11 @@ class NegativeBinomial(Loss):
         return POISSON.infinite_below()
 
     def magnitude(self, moments: Moments, unit: float) -> float:
-        return 1 / (1 + self._excess)
+        return 1 / (1 + self._known_dispersion)
 
     def sampler(self, sample: Sample) -> Draw:
         def draw(expected: Array, weights: Array, generator: np.random.Generator) -> Array:
-            return generator.poisson(generator.gamma(weights / self._excess) * self._excess * expected) / weights
+            sizes = self._sizes(weights)
+            return generator.poisson(generator.gamma(sizes) / sizes * weights * expected) / weights
 
         return draw

@@ -15,6 +15,7 @@ from .plan import NO_EDGES, Plan
 DEGREE = 3
 _SIGNS = {None: 0, "increasing": 1, "decreasing": -1, "convex": 1, "concave": -1}
 _SLACK = 1e-5  # as a share of a column's peak; rounding to float32 leaves a curve this near its cone
+_ROUNDING = 3e-7  # as such a share too; a corner or a rise of less may be float32's rounding
 _RANDOM_GENERATORS = 4
 
 
@@ -119,12 +120,27 @@ class Polygon(Plan):
         return self._values_at_points(columns)
 
     def inequalities(self, signed: bool, column: Array) -> Any:
-        return self._inequalities_at(self.grid.points, signed)
+        return self._inequalities_at(self._control_points(), signed)
 
     def basis(self) -> Any:
         from scipy import sparse
 
         return sparse.eye_array(len(self.grid.points), format="csr")[self.grid.point_of]
+
+    def _control_points(self) -> Array:
+        """Where its coefficients stand."""
+        return self.grid.points
+
+    def face_dimension(self, column: Array, signed: bool) -> int:
+        """The corners of the polygon of its coefficients, less those that the trend ties, or that lie at zero."""
+        at, values = self._control_points(), self.coefficients(column[:, None], signed)[:, 0]
+        rounding = _ROUNDING * abs(values).max()
+        if self.bend and len(at) > 2:
+            chords = values[:-2] + (values[2:] - values[:-2]) * (at[1:-1] - at[:-2]) / (at[2:] - at[:-2])
+            values = values[np.r_[True, abs(values[1:-1] - chords) > rounding, True]]
+        if self.grid.rises:
+            values = values[np.r_[True, np.diff(values) > rounding]]
+        return len(values) if signed else int((values > rounding).sum())
 
     def _violation_of_shape(self, columns: Array) -> str | None:
         rows = np.ascontiguousarray(columns.T, np.float64)
@@ -139,6 +155,8 @@ class Polygon(Plan):
 
 class Spline(Polygon):
     """Its coefficients, placed at their knot averages, are a polygon of the shape. So it has that shape throughout."""
+
+    is_straight_between = False
 
     def __init__(self, shape: Shape, coordinates: Array) -> None:
         super().__init__(shape, coordinates)
@@ -183,8 +201,8 @@ class Spline(Polygon):
         targets = orthonormal.T @ self._values_at_points(columns)
         return np.stack([nnls(triangle @ rows.T, each, maxiter=100 * len(rows))[0] @ rows for each in targets.T], -1)
 
-    def inequalities(self, signed: bool, column: Array) -> Any:
-        return self._inequalities_at(self.averages, signed)
+    def _control_points(self) -> Array:
+        return self.averages
 
     def basis(self) -> Any:
         return self._at_points[self.grid.point_of]

@@ -29,6 +29,7 @@ class Plan(ABC):
     has_cover = False  # whether Dykstra's method applies
     is_order = True  # whether every rising function of a column in the cone is in it too, as "mu" needs
     is_convex = True
+    is_straight_between = True  # whether a column is interpolated linearly between its positions
     coordinates: Array | None = None  # of the positions, if it has its own
 
     def __init__(self, size: int, edges: Array) -> None:
@@ -101,6 +102,17 @@ class Plan(ABC):
 
     def _edges_near(self, column: Array) -> Array:
         return self.edges
+
+    def face_dimension(self, column: Array, signed: bool) -> int:
+        """Of the least face of the cone that holds this column. Ties move as one, and zeros not at all."""
+        from scipy.sparse import coo_array, csgraph
+
+        lower, upper = self.edges[:, column[self.edges[0]] == column[self.edges[1]]]
+        blocks = np.arange(self.size)
+        if len(lower):
+            ties = coo_array((np.ones(len(lower)), (lower, upper)), (self.size, self.size))
+            blocks = csgraph.connected_components(ties, directed=False)[1]
+        return len(np.unique(blocks if signed else blocks[column != 0]))
 
     def violation(self, columns: Array, signed: bool = False) -> str | None:
         """Why the (size, count) array is not in the cone, if it is not."""

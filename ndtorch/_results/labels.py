@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._base.arrays import is_instance
+
 
 def encode(label: Any) -> Any:
     """JSON's own scalars stay, a tuple is a list, and anything else is {type: parts}."""
@@ -28,6 +30,8 @@ def encode(label: Any) -> Any:
             return {kind: [label.ordinal, label.freqstr]}
         if kind == "Interval":
             return {kind: [encode(label.left), encode(label.right), label.closed]}
+    if is_instance(label, "cftime", "datetime"):
+        return {"cftime": [label.calendar, label.has_year_zero, *label.timetuple()[:6], label.microsecond]}
     if type(label) in (datetime.datetime, datetime.date, datetime.time):
         return {kind: [label.isoformat()]}
     if isinstance(label, datetime.timedelta):
@@ -43,7 +47,16 @@ def encode(label: Any) -> Any:
     )
 
 
+def _climate_date(calendar: str, has_year_zero: bool, *fields: int) -> Any:
+    """Of its calendar's own class, as xarray wants it."""
+    import cftime
+
+    kind = type(cftime.num2date(0, "days since 2000-01-01", calendar))
+    return kind(*fields, has_year_zero=has_year_zero)
+
+
 _BUILDERS: dict[str, Any] = {
+    "cftime": _climate_date,
     "numpy": lambda dtype, count: np.int64(count).astype(dtype),
     "datetime": datetime.datetime.fromisoformat,
     "date": datetime.date.fromisoformat,

@@ -16,7 +16,7 @@ from torch import Tensor
 from .._base.arrays import to_numpy
 from .._base.precision import onto
 from .._base.types import Array
-from .._losses import Loss
+from .._losses import LossParameters, read_loss
 from .._orders.constraints import ResolvedOrder
 
 # The fields of `Restarts` that are NumPy arrays with the restart as their leading axis.
@@ -29,6 +29,7 @@ OPTIONAL_STATISTICS = (
     "prior_covariance",
     "noise",
     "posterior",
+    "leverage",
 )
 
 Rescaling = tuple[tuple[float | None, ...], float, int | None]  # the norms, p and mode of a call of `rescale`
@@ -56,7 +57,11 @@ class Description:
 
     def expected(self, model: Any) -> Any:
         """The data that a model stands for."""
-        return self.loss.expected(model) if isinstance(self.loss, Loss) else model
+        return read_loss(self.loss).expected(model) if isinstance(self.loss, LossParameters) else model
+
+    @property
+    def interpolates_model(self) -> bool:
+        return not isinstance(self.loss, LossParameters) or read_loss(self.loss).interpolates_model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +84,7 @@ class Restarts:
     prior_covariance: Array | None = None  # (restarts, rank, rank)
     noise: Array | None = None  # the standard deviation of a cell of weight one
     posterior: Array | None = None  # (restarts, size, rank, rank): the covariance of each pooled row
+    leverage: Array | None = None  # the parameters that pooled rows share, per residual degree of freedom
 
     def __len__(self) -> int:
         return len(self.loss)
@@ -96,10 +102,10 @@ class Restarts:
         """By their objective. One that failed, and has none, comes last."""
         return self.take(np.argsort(np.nan_to_num(self.objective, nan=np.inf, posinf=np.inf), kind="stable"))
 
-    def cp(self) -> tuple[Array, list[Array]]:
-        """The first restart's weights and factors in float64. A multinomial model is given as expected counts."""
-        weights, *factors = (to_numpy(each[0]).astype(np.float64) for each in (self.weights, *self.factors))
-        return weights * self.total[0], factors
+    def cp(self, index: int = 0) -> tuple[Array, list[Array]]:
+        """One restart's weights and factors in float64. A multinomial model is given as expected counts."""
+        weights, *factors = (to_numpy(each[index]).astype(np.float64) for each in (self.weights, *self.factors))
+        return weights * self.total[index], factors
 
     def components_mapped(self, change: Callable[[Array], Array]) -> dict[str, Any]:
         """The pooled statistics, after a change along each of their axes of components. It acts on the last axis."""

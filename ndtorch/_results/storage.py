@@ -7,12 +7,12 @@ import torch
 
 from .._base.files import read_archive, write_archive
 from .._base.types import Array, PathLike
-from .._losses import read_loss, restored_loss
+from .._losses import argument_of, read_loss, restored_loss
 from .._orders.constraints import constraint_of, restored
 from .labels import decode, encode
 from .restarts import OPTIONAL_STATISTICS, STATISTICS, Description, Restarts
 
-_VERSION = 3
+_VERSION = 4
 _ADDED_IN = {  # fields of the description, by the version that brought them
     2: ("solver", "absent", "signed_modes", "known", "levels", "penalties"),
     3: ("components", "rescalings", "pooled"),
@@ -97,7 +97,7 @@ def _description(header: dict[str, Any], arrays: dict[str, Array], sizes: list[i
         orders=tuple(restored(entry, arrays.get(f"edges_{mode}"), sizes[mode]) for mode, entry in enumerate(modes)),
         mode_names=tuple(entry["name"] for entry in modes),
         labels=tuple(entry["labels"] for entry in modes),
-        loss=loss if str(loss).startswith("callable") else restored_loss(loss).argument,
+        loss=loss if str(loss).startswith("callable") else argument_of(restored_loss(loss)),
         fixed_modes=tuple(header["fixed_modes"]),
         seed=header["seed"],
         **{

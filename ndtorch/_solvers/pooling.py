@@ -28,9 +28,8 @@ from .problem import Problem
 from .solver import Solver
 from .state import Extrapolation, State, Trial
 
-# The prior covariance gains this share of its rows' second moments on its diagonal. A variance whose best value is zero
-# would otherwise creep there for ever.
-_FLOOR = 1e-6
+_FLOOR = 1e-6  # each variance of the prior is raised by this share, so that no correlation reaches one
+_LEAST_NOISE = {torch.float32: 3e-7, torch.float64: 1e-10}  # beside the data's magnitude; less would be rounding
 _MOST_ROUNDING = 1e-3  # as a share of the objective, which nothing else can raise in a step without momentum
 
 
@@ -73,6 +72,16 @@ def _log_determinant(root: Tensor) -> Tensor:
     return 2 * root.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
 
 
+def _holding(model: Quadratic, count: int) -> Quadratic:
+    """With nothing that would move the first `count` columns.
+
+    The pooled rows carry a known column's scale. If its length could change too, it could reach zero, and stay there.
+    """
+    gradient, (first, second) = model.gradient.clone(), pairs.ends(model.gradient.shape[1], model.gradient.device)
+    gradient[:, :count] = 0
+    return Quadratic(gradient, model.curvature * ((first == second) | (second >= count))[:, None], per_row=True)
+
+
 class Pooling(Solver):
     name = "em"
     has_compiled_twin = True
@@ -82,7 +91,7 @@ class Pooling(Solver):
         super().__init__(problem, tol)
         assert problem.pooled is not None
         self.mode, self._wide = problem.pooled, widest(problem.operand.device)
-        self.least_loss = max(problem.exact_fit, 1e-14 * problem.magnitude, 1e-30)
+        self.least_loss = max(_LEAST_NOISE[problem.operand.dtype] ** 2 * problem.magnitude / 2, 1e-30)
         self.pooling = records.Pooling(self.mode, problem.operand.survey.observed, _FLOOR, self.least_loss)
 
     @staticmethod
@@ -108,7 +117,7 @@ class Pooling(Solver):
         scatter = (rows - mean) @ (rows - mean).mT / rows.shape[-1]
         covariance = scatter + _square(posterior.mean(-1, keepdim=True), rows.shape[1])[:, 0]
         variances = covariance.diagonal(dim1=1, dim2=2)
-        return torch.cat([mean.mT, _root(covariance + torch.diag_embed(_FLOOR * (variances + mean[..., 0] ** 2)))], 1)
+        return torch.cat([mean.mT, _root(covariance + torch.diag_embed(_FLOOR * variances))], 1)
 
     def step(self, state: State, iteration: int) -> Trial:
         problem, own = self.problem, state.own
@@ -154,7 +163,8 @@ class Pooling(Solver):
         pull = floor * precision.diagonal(dim1=1, dim2=2)[..., None]
         curvature = gram + pairs.packed(precision)[..., None]
         curvature[:, :rank] += pull
-        gradient = model.gradient + precision @ (rows - prior[:, :1].mT) + pull * rows
+        deviations = rows - prior[:, :1].mT
+        gradient = model.gradient + precision @ deviations + pull * deviations
         move = Move(0, torch.ones_like(variance), is_exact=True)
         whole = Quadratic(gradient, curvature.expand(-1, -1, rows.shape[-1]), per_row=True)
         means = problem.backend.update(problem.cones[self.mode], rows, whole, move).factor
@@ -174,6 +184,8 @@ class Pooling(Solver):
         model = problem.operand.precise_quadratic(problem.loss, factors, mode)
         gram = model.curvature if model.per_row else pairs.packed(model.curvature)[..., None]
         whole = Quadratic(model.gradient + slope, gram + extra.curvature, per_row=True)
+        if known := len(problem.cones[mode].rays):
+            whole = _holding(whole, known)
         new = problem.backend.update(
             problem.cones[mode], factor, whole, Move(self.sweeps[mode], torch.ones_like(slope[:, 0, 0]))
         ).factor

@@ -9,6 +9,7 @@ from matplotlib import pyplot
 
 from .._api.factorization import Factorization
 from .._api.observations import data_and_expected
+from .._api.prediction import Coordinates
 from .._base import checks
 from .._base.arrays import to_numpy
 from .._base.types import Array
@@ -59,6 +60,7 @@ def subjects(
     indices, plan = cells.indices.numpy(), plan_of(fit.orders[along], fit.shape[along])
     ruler = Ruler.of(plan, fit.labels[along])
     x, at = (ruler.x, ruler.names) if plan.coordinates is None else ruler.finer(plan)
+    at = at if plan.coordinates is None else np.asarray(at).view(Coordinates)
     places = np.asarray(ruler.x)[np.argsort(ruler.rows)]
     columns = min(len(chosen), _COLUMNS)
     rows = -(-len(chosen) // columns)

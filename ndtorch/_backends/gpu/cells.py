@@ -121,7 +121,7 @@ def value_of(x: tl.tensor, m: tl.tensor, parameter: tl.tensor, FORMULA: tl.const
             value += x * _beyond(m) + (1 - x) * _beyond(-m)
     elif FORMULA == "log":
         value = _divergence(x, _mean_of_logarithm(m), 1.0) + x * _beyond(m)
-    elif FORMULA == "negative-binomial":
+    elif FORMULA == "negative-binomial" or FORMULA == "negative-binomial-rates":
         value = tl.maximum(_divergence(x, m, 1.0) - _divergence(x + 1 / parameter, m + 1 / parameter, 1.0), 0.0)
     elif FORMULA == "huber":
         within = tl.minimum(tl.abs(x - m), parameter)
@@ -150,7 +150,7 @@ def terms_of(
     elif FORMULA == "log":
         mean = _mean_of_logarithm(m)
         first, second = mean - x, tl.maximum(mean, 0.5 * (x - mean))
-    elif FORMULA == "negative-binomial":
+    elif FORMULA == "negative-binomial" or FORMULA == "negative-binomial-rates":
         m = _above_zero(x, m)
         inverse = 1 / (m * (1 + parameter * m))
         first, second = (m - x) * inverse, tl.maximum((x + parameter * m * (2 * x - m)) * inverse * inverse, 0.0)

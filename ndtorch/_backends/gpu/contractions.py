@@ -43,6 +43,8 @@ def _add_cells(
         first += products * value[None, :]
     else:
         x, m = tl.where(weight > 0, value, 1.0), tl.where(weight > 0, tl.sum(own[:, None] * products, 0), 1.0)
+        if FORMULA == "negative-binomial-rates":
+            parameter = parameter * tl.where(weight > 0, weight, 1.0)
         if OUTPUT == LOSS:
             loss = value_of(x, m, parameter, FORMULA, BETA)
             if ZEROS:

@@ -19,12 +19,14 @@ def fold(partial: Tensor, before: Tensor, after: Tensor) -> Tensor:
     return torch.einsum("wnb,wb->wn", torch.einsum("wanb,wa->wnb", partial, before), after)
 
 
+def _flat(weights: Tensor | None, like: Tensor) -> Tensor | None:
+    return None if weights is None else weights.flatten(-min(weights.ndim, 3)).to(like.dtype)
+
+
 def _weigh(terms: Tensor, weights: Tensor | None) -> Tensor:
     """A cell of no weight counts for nothing, even if its term is not finite."""
-    if weights is None:
-        return terms
-    weights = weights.flatten(-min(weights.ndim, 3)).to(terms.dtype)
-    return torch.where(weights > 0, terms * weights, 0.0)
+    weights = _flat(weights, terms)
+    return terms if weights is None else torch.where(weights > 0, terms * weights, 0.0)
 
 
 def _dense_cells(block: Block, factors: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
@@ -35,7 +37,7 @@ def _dense_cells(block: Block, factors: Sequence[Tensor]) -> tuple[Tensor, Tenso
 
 
 def dense_loss(loss: Loss, block: Block, factors: Sequence[Tensor]) -> Tensor:
-    values = loss.values(*_dense_cells(block, factors))
+    values = loss.at_weights(_flat(block.weights, factors[0])).values(*_dense_cells(block, factors))
     return _weigh(values, block.weights).sum(-1, dtype=widest(values.device))
 
 
@@ -50,6 +52,7 @@ def dense_gradient(loss: Loss, block: Block, factors: Sequence[Tensor]) -> Tenso
 
 
 def dense_terms(loss: Loss, block: Block, factors: Sequence[Tensor], majorant: bool) -> tuple[Tensor, Tensor]:
+    loss = loss.at_weights(_flat(block.weights, factors[0]))
     first, second = (loss.majorant if majorant else loss.terms)(*_dense_cells(block, factors))
     others = factors[1:]
     columns = others if majorant else map(pairs.products, others)
@@ -77,7 +80,7 @@ def listed_mttkrp(cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> 
 
 def listed_loss(loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
     model = (_products(cells, factor, others) * factor.index_select(2, _owners(cells))).sum(1)
-    values = loss.values(cells.values.to(model.dtype), model)
+    values = loss.at_weights(_flat(cells.weights, model)).values(cells.values.to(model.dtype), model)
     if cells.zeros:
         values -= 0.5 * model * model if loss.is_gaussian else model
     return _weigh(values, cells.weights).sum(-1, dtype=widest(values.device))
@@ -91,6 +94,7 @@ def listed_terms(
 
     products, owners = _products(cells, factor, others), _owners(cells)
     model = (products * factor.index_select(2, owners)).sum(1)
+    loss = loss.at_weights(_flat(cells.weights, model))
     first, second = (loss.majorant if majorant else loss.terms)(cells.values, model)
     if cells.zeros:  # Poisson: a zero has a slope and a denominator of one, and nothing else
         first, second = (first, torch.zeros_like(second)) if majorant else (first - 1, second)
