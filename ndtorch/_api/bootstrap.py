@@ -9,6 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._base import checks
+from .._base.types import Array
 from .._engine.dispersion import estimate_dispersion, fitted_cells
 from .._inputs.arguments import Arguments, FitOptions, Seed
 from .._inputs.axes import Axis
@@ -32,6 +33,7 @@ from .rescaling import replayed
 from .transform import inherited_absent, loss_of
 
 _OVERDISPERSED = 2  # deviance per degree of freedom; intervals are then too narrow by its root
+_MOST_BIAS = 1.5  # of a dispersion. Near zero, the ratio of two estimates says nothing
 
 
 def bootstrap(
@@ -89,8 +91,16 @@ def bootstrap(
         message = f"{draws - refits.converged.sum()} of {draws} refits had not converged; raise max_iter or tol"
         checks.warn(message, checks.ConvergenceWarning)
     refits = _aligned(refits, own)
-    statistics, estimates = refits.statistics(), np.array(dispersions) if dispersions else None
+    statistics, estimates = (
+        refits.statistics(),
+        _unbiased(np.array(dispersions), fit.dispersion) if dispersions else None,
+    )
     return Bootstrap(fit, refits.converged, seed, refits.weights, list(refits.factors), statistics, estimates)
+
+
+def _unbiased(dispersions: Array, estimate: Any) -> Array:
+    """If the draws' estimates fall short of the fit's, that falls as far short of the truth. Both are made good."""
+    return dispersions * np.clip(estimate / np.median(dispersions), 1, _MOST_BIAS) ** 2
 
 
 def _dispersions(refits: Restarts, cells: Cells, model: Model, limit: int) -> list[float]:

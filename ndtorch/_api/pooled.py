@@ -155,7 +155,9 @@ def with_own_subjects(refits: Restarts, parts: Iterable[Observed], generator: np
     for part in parts:
         indices = part.indices.numpy()
         for own, (weights, factors) in zip(evidence, models, strict=True):
-            others = (factor[index] for factor, index in zip(without(factors, mode), without(indices, mode), strict=True))
+            others = (
+                factor[index] for factor, index in zip(without(factors, mode), without(indices, mode), strict=True)
+            )
             loadings = math.prod(others, start=np.tile(weights, (indices.shape[1], 1)))
             own.add(indices[mode], loadings, part.values.numpy(), part.weights.numpy())
     priors = map(Rows, refits.prior_mean, refits.prior_covariance)

@@ -87,10 +87,10 @@ class _Rows:
         is_among_labels = (labels.min() <= at) & (at <= labels.max())
         if (is_another_label | (is_beyond & is_among_labels)).any():
             checks.warn(
-                f"cells has {checks.listing(distinct[self.positions < 0].tolist())} in {self._cited}, which are not its "
-                f"labels ({checks.listing(self._labels)}), so that whole column is read in the units of the curve's at, "
-                f"from {coordinates.min():g} to {coordinates.max():g}; give every value in those units, as at was made "
-                "from the labels",
+                f"cells has {checks.listing(distinct[self.positions < 0].tolist())} in {self._cited}, which are not "
+                f"its labels ({checks.listing(self._labels)}), so that whole column is read in the units of the "
+                f"curve's at, from {coordinates.min():g} to {coordinates.max():g}; give every value in those units, "
+                "as at was made from the labels",
                 UserWarning,
             )
 
@@ -142,7 +142,13 @@ def _column(cells: Any, mode: int, name: Hashable) -> Array:
             column = cells[key]
             if isinstance(column, list | tuple) and len(set(map(type, column)) - {int, float}) > 0:
                 return np.fromiter(column, object, len(column))
-            return to_numpy(column) if isinstance(column, Tensor) else column if isinstance(column, Coordinates) else np.asarray(column)
+            return (
+                to_numpy(column)
+                if isinstance(column, Tensor)
+                else column
+                if isinstance(column, Coordinates)
+                else np.asarray(column)
+            )
         if is_pandas(cells) and key == name and name in cells.index.names:
             return np.asarray(cells.index.get_level_values(name))
     wanted = mode if name is None else name

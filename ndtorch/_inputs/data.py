@@ -128,7 +128,9 @@ def _read_dense(tensor: Any, mask: Any, weights: Any, absent: str | None) -> Den
         raise ValueError("absent='missing' is for sparse tensors; in a dense one, mark missing cells with NaN or mask")
     hidden = np.ma.getmaskarray(tensor) if isinstance(tensor, np.ma.MaskedArray) and np.ma.is_masked(tensor) else None
     tensor = np.ma.getdata(tensor) if isinstance(tensor, np.ma.MaskedArray) else tensor
-    values = Sliced("tensor", tensor, np.nan, absent == "missing") if is_sliced(tensor) else real_array("tensor", tensor)
+    values = (
+        Sliced("tensor", tensor, np.nan, absent == "missing") if is_sliced(tensor) else real_array("tensor", tensor)
+    )
     values = values.detach().resolve_neg() if isinstance(values, Tensor) else values
     shape, lazy = tuple(values.shape), isinstance(values, np.memmap)
     return DenseCells(values, _beside("mask", mask, shape), hidden, _beside("cell_weights", weights, shape), lazy)

@@ -78,7 +78,9 @@ def values_of(name: str, data: Any, reserve: Callable[[int], None] = lambda _: N
 def matrix_of(annotated: Any, has_room: Callable[[int], bool]) -> Any:
     """The X of an AnnData. One that is sparse and in a file is read whole, if there is room for so many bytes."""
     if (matrix := annotated.X) is None:
-        raise ValueError(f"this AnnData has no X; pass one of its layers ({checks.listing(annotated.layers) or 'none'})")
+        raise ValueError(
+            f"this AnnData has no X; pass one of its layers ({checks.listing(annotated.layers) or 'none'})"
+        )
     if hasattr(matrix, "to_memory") and has_room(_BYTES_PER_NONZERO * matrix.group["data"].size):
         return matrix.to_memory()
     return matrix

@@ -55,6 +55,11 @@ class Sample(NamedTuple):
             )
         return self.cells / (self.cells - self.parameters)
 
+    def variance_ratio(self, generator: np.random.Generator) -> float:
+        """A draw of the true variance over its estimate. It gives intervals the tails of Student's t."""
+        freedom = self.cells - self.parameters
+        return freedom / generator.chisquare(freedom)
+
 
 class Loss(ABC):
     """The defaults assume the least: a subclass states what more is true of it."""
@@ -203,7 +208,12 @@ SHARE_FLOOR, ZERO_FLOOR = 1e-8, 1e-10
 def residual_sampler(sample: Sample, centres: bool) -> Draw:
     residuals = (sample.data - sample.expected) * np.sqrt(sample.weights * sample.inflation())
     residuals -= residuals.mean() if centres else 0.0
-    return lambda expected, weights, generator: expected + generator.choice(residuals, len(expected)) / np.sqrt(weights)
+
+    def draw(expected: Array, weights: Array, generator: np.random.Generator) -> Array:
+        scales = np.sqrt(sample.variance_ratio(generator) / weights)
+        return expected + scales * generator.choice(residuals, len(expected))
+
+    return draw
 
 
 def search_constant(candidates: Array, loss_at: Callable[[Array], Array]) -> float:

@@ -94,7 +94,7 @@ class BetaDivergence(Loss):
         dispersion = max(sample.inflation() * pearson, 1e-30 * known.max())
 
         def draw(expected: Array, weights: Array, generator: np.random.Generator) -> Array:
-            shape = precision(expected, weights) / dispersion
+            shape = precision(expected, weights) / (dispersion * sample.variance_ratio(generator))
             return np.maximum(expected, least) * np.maximum(generator.gamma(shape) / shape, 1e-12)
 
         return draw

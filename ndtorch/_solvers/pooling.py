@@ -30,6 +30,9 @@ from .state import Extrapolation, State, Trial
 
 _FLOOR = 1e-6  # each variance of the prior is raised by this share, so that no correlation reaches one
 _LEAST_NOISE = {torch.float32: 3e-7, torch.float64: 1e-10}  # beside the data's magnitude; less would be rounding
+# As a share of the start's misfit. If all that misfit counted as noise, the first posteriors would be the prior, and
+# its lesser variances would collapse before the factors had found a use for them.
+_FIRST_NOISE = 1e-3
 _MOST_ROUNDING = 1e-3  # as a share of the objective, which nothing else can raise in a step without momentum
 
 
@@ -102,7 +105,7 @@ class Pooling(Solver):
         rows, given = factors[self.mode].to(self._wide), self.problem.prior
         first_guess = 0.1 * rows.square().mean(-1, keepdim=True).expand_as(rows) + 1e-6
         posterior = torch.nn.functional.pad(first_guess, (0, 0, 0, pairs.count(rows.shape[1]) - rows.shape[1]))
-        prior, variance = self._prior_of(rows, posterior), self._variance_of(objective)
+        prior, variance = self._prior_of(rows, posterior), self._variance_of(_FIRST_NOISE * objective)
         if given:
             mean, covariance = (to_device(torch.from_numpy(each), rows) for each in given[:2])
             prior = torch.cat([mean[None], _root(covariance)]).repeat(len(rows), 1, 1)

@@ -221,7 +221,9 @@ def test_climate_dates_order_interpolate_and_save(calendar, order, tmp_path):
 @pytest.mark.parametrize("has_x", [True, False])
 def test_a_layer_of_anndata(form, has_x, tmp_path):
     names = pd.DataFrame(index=list("abc")), pd.DataFrame(index=list("wxyz"))
-    anndata.AnnData(TABLE + 1 if has_x else None, *names, layers={"counts": form(TABLE)}).write_h5ad(tmp_path / "x.h5ad")
+    anndata.AnnData(TABLE + 1 if has_x else None, *names, layers={"counts": form(TABLE)}).write_h5ad(
+        tmp_path / "x.h5ad"
+    )
     for key in ("counts", "layers/counts", *([] if has_x else [None])):
         fit = nd.factorize(nd.read_tensor(tmp_path / "x.h5ad", key), 1, seed=0)
         assert_allclose(fit.to_tensor(), TABLE, atol=1e-6)

@@ -18,6 +18,10 @@ class Case(NamedTuple):
     values: Callable  # of each cell, from the data and the model
     draw: Callable  # from a generator and the expected data
     expected: Callable = np.asarray
+    takes_weights: bool = False  # whether `values` takes the weights too, before it is multiplied by them
+
+    def weighted_values(self, data, model, weights, **parameters):
+        return weights * self.values(data, model, *[weights] * self.takes_weights, **parameters)
 
 
 def divergence(beta):
@@ -30,6 +34,10 @@ def noisy(rng, mean):
 
 def counts(rng, mean):
     return rng.poisson(mean).astype(float)
+
+
+def overdispersed(rng, mean):
+    return counts(rng, rng.gamma(5, mean / 5))
 
 
 def proportions(rng, mean):
@@ -50,8 +58,16 @@ def poisson(data, mean):
     return stats.poisson.logpmf(data, data) - stats.poisson.logpmf(data, mean)
 
 
-def negative_binomial(data, mean):
-    return stats.nbinom.logpmf(data, 5, 5 / (5 + data)) - stats.nbinom.logpmf(data, 5, 5 / (5 + mean))
+def negative_binomial(data, mean, exposure=1.0, dispersion=0.2):
+    """By the count over that exposure, which need not be whole."""
+
+    def log_likelihood(mean):
+        size = 1 / dispersion
+        return special.xlogy(exposure * data, exposure * mean) - (exposure * data + size) * np.log1p(
+            exposure * mean / size
+        )
+
+    return (log_likelihood(data) - log_likelihood(mean)) / exposure
 
 
 def chance_of_odds(odds):
@@ -72,6 +88,22 @@ LOSSES = {
     "logit": Case(Binomial("logit"), "binomial:logit", binomial_of_logit, proportions, special.expit),
     "log": Case(Poisson("log"), "poisson:log", lambda x, m: poisson(x, np.exp(m)), counts, np.exp),
     "negative-binomial": Case(NegativeBinomial(0.2), "negative-binomial:0.2", negative_binomial, counts),
+    "exposures": Case(
+        NegativeBinomial(0.2, weights="exposures"),
+        "negative-binomial:0.2,exposures",
+        negative_binomial,
+        counts,
+        takes_weights=True,
+    ),
+    "estimated": Case("negative-binomial", "negative-binomial", negative_binomial, overdispersed),
+    "estimated, exposures": Case(
+        NegativeBinomial(weights="exposures"),
+        "negative-binomial:exposures",
+        negative_binomial,
+        overdispersed,
+        takes_weights=True,
+    ),
+    "identity": Case(Poisson(), "poisson:identity", poisson, counts),
     "huber": Case(Huber(0.3), "huber:0.3", lambda x, m: special.huber(0.3, x - m), noisy),
     "callable": Case(log_cosh, None, lambda x, m: np.logaddexp(x - m, m - x) - np.log(2), noisy),
 }

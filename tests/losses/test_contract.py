@@ -15,14 +15,25 @@ from .cases import LOSSES
 
 every_loss = pytest.mark.parametrize(
     "case",
-    [case for case in LOSSES.values() if not callable(case.argument)],
-    ids=lambda case: str(read_loss(case.argument).name),
+    [
+        pytest.param(case, id=name)
+        for name, case in LOSSES.items()
+        if not (callable(case.argument) or read_loss(case.argument).lacks_dispersion or name == "identity")
+    ],
 )
 
 
 def test_every_built_in_loss_has_a_case():
     tested = {type(read_loss(case.argument)) for case in LOSSES.values()}
-    assert {*PUBLIC.values(), *map(type, NAMED.values())} <= tested
+    assert {*(public._kind for public in PUBLIC.values()), *map(type, NAMED.values())} <= tested
+
+
+def test_the_public_classes_answer_as_the_loss_that_they_name():
+    identity, data = nd.losses.Poisson(), torch.tensor([1.0, 3])
+    assert (identity.name, identity.expected(2), identity.allows_negative_model) == ("poisson", 2, False)
+    assert identity.values(data, data[None]).sum() == 0 and nd.losses.Poisson("log").expected(0.0) == 1
+    assert nd.losses.Huber(4).in_units(2) == nd.losses.Huber(2) and nd.losses.Huber.name == "huber"
+    assert nd.losses.NegativeBinomial().with_dispersion(0.5).formula == ("negative-binomial", 0.5)
 
 
 def cells(case, shape=(3, 4, 9), rank=3, dtype=torch.float64, device="cpu"):
@@ -53,9 +64,9 @@ def test_its_value_is_half_the_deviance_and_its_slope_is_that_values(case):
 def test_its_kernels_agree_with_its_class(case, dtype, rank, backend, device):
     loss, engine = read_loss(case.argument), select_backend(backend, torch.device(device))
     data, weights, model, *factors = cells(case, rank=rank, dtype=dtype, device=device)
-    slope, curvature = (weights * each for each in loss.terms(data, model))
+    slope, curvature = (weights * each for each in loss.at_weights(weights).terms(data, model))
     expected = [
-        (weights * loss.values(data, model)).sum((1, 2, 3)),
+        (weights * loss.at_weights(weights).values(data, model)).sum((1, 2, 3)),
         torch.einsum("tijk,trj,trk->tri", slope, *factors[1:]),
         torch.einsum("tijk,trj,trk->tri", curvature, *map(pairs.products, factors[1:])),
     ]

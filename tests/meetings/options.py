@@ -1,6 +1,7 @@
 """Every option and its values. A new one joins the tests of every pair by being listed here, and used in `pose`."""
 
 import itertools
+import math
 import random
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from ..orders.cases import ORDERS
 
 # Shapes and ranks on both sides of what picks a route: 4,096 cells for stacked draws, 2**14 for lists and rough steps,
 # 20,000 for gaps, 2**17 for rough least squares and a compressed core, and ranks 16 and 40 for a product
-# curvature.
+# curvature. At rank 40, Levenberg-Marquardt steps need a matrix.
 SIZES = {
     "tiny": ((7, 6), 2),
     "rank one": ((7, 6, 3), 1),
@@ -27,15 +28,21 @@ SIZES = {
     "listed": ((30, 28, 25), 3),
     "compressed": ((60, 48, 48), 2),
     "high rank": ((24, 22, 36), 17),
+    "higher rank": ((130, 128), 40),
 }
+VISITS = 6  # of each row, where each visit has a time of its own
+ENTRIES = ["factorize", "transform", "select_rank", "bootstrap", "tensorly", "sklearn", "nn", "command", "resume"]
+# What matters only under one value of an option must itself be a value of that option, or it will not meet the others:
+# an estimated dispersion is a loss of its own, and a spline at irregular times an order of its own.
 OPTIONS = {
-    "entry": ["factorize", "transform", "select_rank", "bootstrap", "tensorly", "sklearn", "nn", "command", "resume"],
-    "order": list(ORDERS),
+    "entry": [*ENTRIES, "predict"],
+    "order": [*ORDERS, "irregular spline"],
     "loss": list(LOSSES),
     "solver": ["auto", *(name for name in SOLVERS if name != "em")],
     "storage": ["dense", "sparse", "streamed"],
     "missing": [0, 0.02, 0.3, 0.7],
-    "weights": ["none", "mild", "wide"],
+    "weights": ["none", "mild", "wide", "mask"],
+    "backend": ["auto", "torch"],
     "signed": [False, True],
     "known": [False, True],
     "fixed": [False, True],
@@ -48,20 +55,37 @@ OPTIONS = {
 }
 
 
+def is_negative_binomial(case):
+    return (LOSSES[case.loss].flag or "").startswith("negative-binomial")
+
+
+def order_of(case, size):
+    if case.order == "irregular spline":
+        return nd.Curve("increasing", df=5, at=np.sort(np.random.default_rng(0).random(size)))
+    return ORDERS[case.order](size)
+
+
+def may_be_saturated(case):
+    """Whether the fit may have as many parameters as cells, so that its residuals are of no use."""
+    (shape, rank), is_irregular = SIZES[case.size], case.order == "irregular spline"
+    cells = math.prod(shape) * (1 - case.missing) * (VISITS / shape[1] if is_irregular else 1)
+    return cells < 1.5 * rank * (sum(shape) - (shape[1] - 5) * ("spline" in case.order))
+
+
 def clashes(case):
     """The words that a refusal may name. A case with none must be fitted."""
     loss = LOSSES[case.loss]
     has_negative_model = case.loss in ("gaussian", "logit", "log", "huber", "callable")
-    is_beta = case.loss in ("gaussian", "poisson", "multinomial", "exponential", "beta")
+    is_beta = case.loss in ("gaussian", "poisson", "identity", "multinomial", "exponential", "beta")
     is_matrix, is_convex = (
         len(SIZES[case.size][0]) == 2,
-        case.loss not in ("exponential", "odds", "negative-binomial", "callable"),
+        case.loss not in ("exponential", "odds", "callable") and not is_negative_binomial(case),
     )
     rules = {
         "signed": case.signed and (not has_negative_model or case.solver == "mu" or case.entry == "nn"),
         "l1": case.signed and case.penalty == "l1",
         "hals": case.solver == "hals" and case.loss != "gaussian",
-        "mu": case.solver == "mu" and (not is_beta or oracles.is_curve(ORDERS[case.order](6))),
+        "mu": case.solver == "mu" and (not is_beta or oracles.is_curve(order_of(case, 6))),
         "active-set": case.solver == "active-set" and not (case.fixed and is_convex and case.entry != "select_rank"),
         "pooled": case.pooled
         and (case.loss != "gaussian" or case.penalty != "none" or case.solver in ("mu", "active-set")),
@@ -69,10 +93,12 @@ def clashes(case):
         "init": case.entry == "select_rank" and case.init == "given",
         "positive": case.loss == "exponential" and case.data == "zero slices",
         "whole numbers": case.entry == "bootstrap" and case.loss in ("odds", "logit") and case.weights == "wide",
+        "free parameters": case.entry == "bootstrap" and may_be_saturated(case),
         "not offered": (
             case.entry == "command" and (loss.flag is None or case.known or case.fixed or case.init == "given")
         )
         or (case.entry == "tensorly" and (case.solver != "auto" or case.weights != "none" or case.known or case.pooled))
+        or (case.entry in ("tensorly", "sklearn") and case.backend != "auto")
         or (case.entry == "tensorly" and (case.penalty == "l2" or (case.signed and case.penalty == "l1")))
         or (case.entry == "tensorly" and case.fixed and case.init != "given")
         or (case.entry == "sklearn" and (not is_matrix or case.fixed or case.weights != "none")),
@@ -122,7 +148,8 @@ class Posed(NamedTuple):
 def pose(case, folder):
     """Mode 0 is unordered, and may be signed or pooled. Mode 1 has the order, and may be known or fixed."""
     rng, (shape, rank), loss = np.random.default_rng(0), SIZES[case.size], LOSSES[case.loss]
-    orders = [None, ORDERS[case.order](shape[1]), *[None] * (len(shape) - 2)]
+    shape = (shape[0], VISITS * shape[0], *shape[2:]) if case.order == "irregular spline" else shape
+    orders = [None, order_of(case, shape[1]), *[None] * (len(shape) - 2)]
     factors = [rng.random((size, rank)) ** 2 + 0.05 for size in shape]
     rough = np.sort(factors[1] ** rng.uniform(0.3, 3, rank), 0) + 0.3 * factors[1]
     factors[1] = nd.project(rough[::-1] if case.order == "decreasing" else rough, orders[1], 0) + 0.05
@@ -136,14 +163,16 @@ def pose(case, folder):
     if case.data == "zero slices":
         dense[1] = dense[:, 0] = 0
     dense[rng.random(shape) < case.missing] = np.nan
-    weights = {"none": np.ones(shape), "mild": rng.integers(1, 4, shape), "wide": 10 ** rng.uniform(-3, 3, shape)}[
-        case.weights
-    ]
+    if case.order == "irregular spline":
+        dense[np.arange(shape[0])[:, None] != rng.permutation(shape[1]) % shape[0]] = np.nan
+    varied = {"mild": rng.integers(1, 4, shape), "wide": 10 ** rng.uniform(-3, 3, shape)}
+    weights = varied.get(case.weights, (rng.random(shape) < 0.9 if case.weights == "mask" else np.ones(shape)))
     options = {
         "loss": loss.argument,
         "solver": case.solver,
         "init": (np.ones(rank), factors) if case.init == "given" else case.init,
-        **({} if case.weights == "none" else {"cell_weights": weights}),
+        **({} if case.weights == "none" else {"mask" if case.weights == "mask" else "cell_weights": weights}),
+        "backend": case.backend,
         **({"signed": [0]} if case.signed else {}),
         **({"known": {1: factors[1][:, :1]}} if case.known else {}),
         **({"fixed_modes": list(range(1, len(shape)))} if case.fixed else {}),
@@ -155,9 +184,9 @@ def pose(case, folder):
     }
     tensor = dense
     if case.storage == "sparse":
-        listed = ~np.isnan(dense) if case.missing else dense != 0
+        listed = ~np.isnan(dense) if np.isnan(dense).any() else dense != 0
         tensor = scipy.sparse.coo_array((dense[listed], np.nonzero(listed)), shape)
-        options["absent"] = "missing" if case.missing else "zero"
+        options["absent"] = "missing" if np.isnan(dense).any() else "zero"
     elif case.storage == "streamed":
         np.save(folder / "data.npy", dense)
         tensor = np.load(folder / "data.npy", "r")

@@ -1,7 +1,12 @@
 """Every pair of options, through every entry point. A case passes the oracles, or is refused by name."""
 
+import inspect
 import json
+import re
+import sys
+import typing
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,15 +15,18 @@ import torch
 
 import ndtorch as nd
 from ndtorch._cli import main
+from ndtorch._losses import PUBLIC, argument_of, read_loss
 from ndtorch.sklearn import NondecreasingNMF
 from ndtorch.tensorly import nondecreasing_parafac
 
 from .. import oracles
 from ..losses.cases import LOSSES
 from ..solvers.problems import assert_identical
-from .options import OPTIONS, clashes, every_pair, pose
+from . import options
+from .options import OPTIONS, clashes, every_pair, order_of, pose
 
-CASES = [case for case in every_pair() if "not offered" not in clashes(case)]
+CASES = [case for case in every_pair() if not {"not offered", "free parameters"} & clashes(case)]
+OF_THE_DATA = ("cell_weights", "mask", "absent", "memory_limit", "backend")
 
 
 def factorize(posed, **changes):
@@ -29,11 +37,16 @@ def only(posed, *names):
     return {name: value for name, value in posed.options.items() if name in names}
 
 
-def true_loss(case, posed, model):
-    seen = ~np.isnan(posed.dense)
+def true_loss(case, posed, model, dispersion):
+    seen = ~np.isnan(posed.dense) & (posed.weights > 0)
     data, model = posed.dense[seen].astype(float), np.asarray(model, float)[seen]
     data = np.round(20 * data) / 20 if case.loss in ("odds", "logit") else data
-    return posed.weights[seen] @ LOSSES[case.loss].values(data, model)
+    parameters = {"dispersion": dispersion} if dispersion else {}
+    return LOSSES[case.loss].weighted_values(data, model, posed.weights[seen], **parameters).sum()
+
+
+def with_gaps_as_nan(posed):
+    return posed.dense if np.isnan(posed.dense).any() else posed.tensor
 
 
 def model_of(case, fit):
@@ -50,20 +63,21 @@ def check(case, posed, fit):
     is_single = case.dtype == "float32"
     slack = (1e-7 if is_single else 1e-12) * np.nansum(posed.weights * posed.dense)
     assert fit.loss == pytest.approx(
-        true_loss(case, posed, model_of(case, fit)), rel=2e-3 if is_single else 1e-7, abs=slack
+        true_loss(case, posed, model_of(case, fit), fit.dispersion), rel=2e-3 if is_single else 1e-7, abs=slack
     )
     if fit.converged and not (case.pooled or case.penalty != "none"):
         weights = fit.weights * (fit.expected().sum() if case.loss == "multinomial" else 1)
-        further = factorize(posed, init=(weights, fit.factors), solver="pg", restarts=1, max_iter=20, tol=0)
+        loss = fit._restarts.description.loss  # with any dispersion that was estimated
+        further = factorize(posed, loss=loss, init=(weights, fit.factors), solver="pg", restarts=1, max_iter=20, tol=0)
         assert further.loss > (1 - 2e-3) * fit.loss - slack
 
 
 def through_transform(case, posed, folder):
     fit = factorize(posed)
-    scores = fit.transform(posed.tensor, **only(posed, "cell_weights", "absent", "memory_limit", "l1", "l2"))
+    scores = fit.transform(posed.tensor, **only(posed, *OF_THE_DATA, "l1", "l2"))
     assert oracles.is_feasible(np.asarray(scores), None, not case.signed)
     if fit.converged and case.loss != "multinomial":
-        loss = true_loss(case, posed, oracles.model(fit.weights, [scores, *fit.factors[1:]]))
+        loss = true_loss(case, posed, oracles.model(fit.weights, [scores, *fit.factors[1:]]), fit.dispersion)
         assert loss <= 1.02 * fit.loss + 1e-6 * np.nansum(posed.weights * posed.dense)
     return fit
 
@@ -76,11 +90,22 @@ def through_select_rank(case, posed, folder):
 
 def through_bootstrap(case, posed, folder):
     fit = factorize(posed)
-    draws = nd.bootstrap(
-        posed.tensor, fit, draws=3, seed=0, max_iter=30, **only(posed, "cell_weights", "absent", "memory_limit")
-    )
+    draws = nd.bootstrap(posed.tensor, fit, draws=3, seed=0, max_iter=30, **only(posed, *OF_THE_DATA))
     lower, upper = map(np.asarray, draws.cells())
     assert np.isfinite([lower, upper]).all() and (lower <= upper).all() and (lower < upper).any()
+    return fit
+
+
+def through_predict(case, posed, folder):
+    fit, order = factorize(posed), posed.orders[1]
+    cells = dict(enumerate(np.indices(fit.shape)))
+    if getattr(order, "at", None) is not None:
+        cells[1] = order.at[cells[1]]
+    expected = fit.expected()
+    np.testing.assert_allclose(fit.predict(cells), expected, rtol=1e-3, atol=1e-5 * abs(expected).max())
+    if case.pooled:
+        lower, upper = fit.predict_interval(cells)
+        assert np.isfinite([lower, upper]).all() and (lower < expected).all() and (expected < upper).all()
     return fit
 
 
@@ -89,14 +114,14 @@ def through_tensorly(case, posed, folder):
         "sparsity_coefficients": posed.options.get("l1")
     }
     options |= {"nn_modes": set(range(case.signed, len(posed.orders))), "n_iter_max": 200, "random_state": 0}
-    found = nondecreasing_parafac(posed.dense if case.missing else posed.tensor, posed.rank, posed.orders, **options)
+    found = nondecreasing_parafac(with_gaps_as_nan(posed), posed.rank, posed.orders, **options)
     fit = factorize(posed)
     assert all(
         oracles.is_feasible(each, order, not case.signed)
         for each, order in zip(found.factors, posed.orders, strict=True)
     )
     model = oracles.model(*found) * (fit.expected().sum() if case.loss == "multinomial" else 1)
-    assert true_loss(case, posed, model) == pytest.approx(fit.loss, rel=0.01, abs=1e-4)
+    assert true_loss(case, posed, model, fit.dispersion) == pytest.approx(fit.loss, rel=0.01, abs=1e-4)
     return fit
 
 
@@ -107,7 +132,7 @@ def through_sklearn(case, posed, folder):
     estimator = NondecreasingNMF(
         posed.rank, order=posed.orders[1], init="custom" if start else case.init, random_state=0, **options
     )
-    assert np.isfinite(estimator.fit_transform(posed.dense if case.missing else posed.tensor, **start)).all()
+    assert np.isfinite(estimator.fit_transform(with_gaps_as_nan(posed), **start)).all()
     return estimator.factorization_
 
 
@@ -142,7 +167,18 @@ def through_command(case, posed, folder, capsys):
     (scipy.sparse.save_npz if case.storage == "sparse" else np.savez)(folder / "data.npz", posed.tensor)
     np.save(folder / "weights.npy", posed.weights)
     flags = only(
-        posed, "solver", "init", "pooled", "l1", "l2", "restarts", "max_iter", "seed", "absent", "memory_limit"
+        posed,
+        "solver",
+        "init",
+        "pooled",
+        "l1",
+        "l2",
+        "restarts",
+        "max_iter",
+        "seed",
+        "absent",
+        "memory_limit",
+        "backend",
     )
     flags |= {
         "loss": LOSSES[case.loss].flag,
@@ -151,7 +187,7 @@ def through_command(case, posed, folder, capsys):
         "order": f"1={order_flag(posed.orders[1], folder)}",
     }
     flags |= ({"signed": 0} if case.signed else {}) | (
-        {"cell_weights": folder / "weights.npy"} if case.weights != "none" else {}
+        dict.fromkeys(only(posed, "cell_weights", "mask"), folder / "weights.npy")
     )
     data = folder / ("data.npy" if case.storage == "streamed" else "data.npz")
     if main(["fit", str(data), *(f"--{name.replace('_', '-')}={value}" for name, value in flags.items())]):
@@ -164,6 +200,24 @@ def through_resume(case, posed, folder):
     fit = factorize(posed, checkpoint=folder / "run")
     assert_identical(fit, factorize(posed))
     return fit
+
+
+def test_every_argument_and_each_of_its_kinds_of_value_is_an_option():
+    """Pairs of options can only be as complete as the list of options."""
+    source = inspect.getsource(options) + inspect.getsource(sys.modules[__name__])
+    for name in nd.factorize.__kwdefaults__.keys() - {"progress", "callback", "device"}:  # these have their own tests
+        assert re.search(rf'"{name}"|\b{name}=', source), name
+    losses = [argument_of(read_loss(each.argument)) for each in LOSSES.values()] + [LOSSES["identity"].argument]
+    curves = [order_of(SimpleNamespace(order=name), 8) for name in OPTIONS["order"]]
+    for kind in [*PUBLIC.values(), nd.Curve]:
+        for name, annotation in typing.get_type_hints(kind.__init__).items():
+            if name.startswith("_") or name in ("return", "trend", "curvature"):  # their values are mirror images
+                continue
+            found = [getattr(each, name) for each in losses + curves if isinstance(each, kind)]
+            if typing.get_origin(annotation) is typing.Literal:
+                assert set(found) == set(typing.get_args(annotation)), (kind, name)
+            elif annotation is not float:
+                assert {each is None for each in found} == {True, False}, (kind, name)
 
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(str(vars(case)[name]) for name in OPTIONS))
