@@ -28,6 +28,7 @@ if(NOT XSIMD_INCLUDE_DIR)
 endif()
 
 add_library(settings INTERFACE)
+target_include_directories(settings INTERFACE core)
 target_include_directories(settings SYSTEM INTERFACE "${XSIMD_INCLUDE_DIR}")
 if(NOT MSVC)
   target_compile_options(settings INTERFACE -fno-math-errno -fno-trapping-math -Wno-psabi)
@@ -62,7 +63,7 @@ if(processor MATCHES "^(x86_64|AMD64|amd64|x64)$")
   endif()
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS core/*.cpp core/orders/*.cpp core/python/*.cpp)
+file(GLOB sources CONFIGURE_DEPENDS core/base/*.cpp core/orders/*.cpp core/control/*.cpp core/bindings/*.cpp)
 nanobind_add_module(_core NOMINSIZE ${sources})
 target_link_libraries(_core PRIVATE settings Threads::Threads)
 # Reading the headers is most of the work on these files, so each target is compiled in one piece.
@@ -76,7 +77,7 @@ endforeach()
 # Each set has its own namespace. The standard library's inline functions do not, and the linker keeps the first copy
 # that it meets. So the sets are linked from the lowest up, and none calls a copy that needs a higher one.
 foreach(name IN LISTS instruction_sets)
-  add_library(kernels_${name} OBJECT core/kernels/kernels.cpp)
+  add_library(kernels_${name} OBJECT core/solvers/kernels.cpp)
   target_link_libraries(kernels_${name} PRIVATE settings)
   target_compile_definitions(kernels_${name} PRIVATE NDTORCH_INSTRUCTION_SET=${name})
   target_compile_options(kernels_${name} PRIVATE ${optimization} ${flags_${name}})

@@ -99,10 +99,10 @@ class Trial(NamedTuple):
 def _tried(kind: str, truth: Any, interval: Callable[[], tuple[Any, Any]], is_warned: bool) -> Trial:
     with warnings.catch_warnings(record=True, action="always") as caught:
         lower, upper = interval()
-    return Trial(kind, float(np.mean((lower <= truth) & (truth <= upper))), is_warned or _has_doubts(caught))
+    return Trial(kind, float(np.mean((lower <= truth) & (truth <= upper))), is_warned or _has_warned(caught))
 
 
-def _has_doubts(caught: list[warnings.WarningMessage]) -> bool:
+def _has_warned(caught: list[warnings.WarningMessage]) -> bool:
     return any(issubclass(each.category, nd.ModelWarning) for each in caught)
 
 
@@ -125,7 +125,7 @@ def unpooled(order: Order, family: Family, seed: int, draws: int) -> Iterator[Tr
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit = nd.factorize(data, 2, {1: order.argument}, loss=family.argument, restarts=3, **options)
         refits = nd.bootstrap(data, fit, draws=draws, **options)
-    is_warned = _has_doubts(caught)
+    is_warned = _has_warned(caught)
     yield _tried("cells", model / (model.sum() if family.argument == "multinomial" else 1), refits.cells, is_warned)
     yield _factor_trial(refits, factors, is_warned)
     if fit.dispersion:
@@ -141,7 +141,7 @@ def pooled(order: Order, seed: int, draws: int, subjects: int = 60, visits: int 
     with warnings.catch_warnings(record=True, action="always") as caught:
         fit = nd.factorize(data, rank, {1: order.argument}, pooled=0, restarts=3, seed=seed, tol=1e-6)
         refits = nd.bootstrap(data, fit, draws=draws, seed=seed, tol=1e-6)
-    is_warned, every_cell = _has_doubts(caught), dict(enumerate(np.indices(data.shape)))
+    is_warned, every_cell = _has_warned(caught), dict(enumerate(np.indices(data.shape)))
 
     def population(refit: nd.Factorization) -> Array:
         return refit.factors[1] @ (refit.weights * refit.prior_mean)

@@ -9,7 +9,7 @@ import torch
 from ndtorch._backends import Move, Quadratic, host_backend
 from ndtorch._backends.native import records
 from ndtorch._backends.native.engine import engine
-from ndtorch._backends.portable import pairs
+from ndtorch._backends.portable import packed
 from ndtorch._losses import GAUSSIAN, POISSON
 from ndtorch._orders.cone import Cone
 from ndtorch._orders.constraints import plan_of
@@ -39,13 +39,13 @@ def _row(name: str, work: Callable[[], object], cells: int, flops_per_cell: int,
 
 def _passes(title: str, cells: records.Data, count: int, rank: int, peaks: dict[bool, float]) -> Iterator[Row]:
     factors = [np.random.default_rng(0).random((_RESTARTS, rank, size)) for size in cells.shape]
-    for name, loss, output, is_rough, height in (
+    for name, loss, output, in_float32, height in (
         ("MTTKRP", GAUSSIAN, "mttkrp", False, rank),
-        ("Poisson gradient and curvature in float32", POISSON, "pairs", True, rank + pairs.count(rank)),
+        ("Poisson gradient and curvature in float32", POISSON, "hessian", True, rank + packed.size(rank)),
     ):
         out = np.empty((_RESTARTS, height, cells.shape[0]))
-        work = partial(engine().contract, cells, loss.formula, factors, 0, output, is_rough, out)
-        yield _row(f"{name}, {title}, rank {rank}", work, count, 2 * (height + rank * is_rough), peaks[is_rough])
+        work = partial(engine().contract, cells, loss.formula, factors, 0, output, in_float32, out)
+        yield _row(f"{name}, {title}, rank {rank}", work, count, 2 * (height + rank * in_float32), peaks[in_float32])
 
 
 def rates(device: str) -> Iterator[Row]:
@@ -58,8 +58,8 @@ def rates(device: str) -> Iterator[Row]:
         dense = records.DenseCells(rng.random((1, *shape)), None, 1.0)
         yield from _passes(title, records.Data(shape, dense, [], False), dense.values.size, rank, peaks)
     others = np.sort(rng.integers(0, 5000, (1000, 200), np.int32)).reshape(1, -1)
-    listed = records.Segments(200 * np.arange(1001), others, rng.random(others.size), None)
-    yield from _passes("listed cells", records.Data((1000, 5000), None, [listed, None], False), others.size, 10, peaks)
+    sparse = records.Csr(200 * np.arange(1001), others, rng.random(others.size), None)
+    yield from _passes("stored cells", records.Data((1000, 5000), None, [sparse, None], False), others.size, 10, peaks)
 
     factor = torch.rand(_RESTARTS, 10, 4000, dtype=torch.float64)
     model, move = Quadratic(factor, factor @ factor.mT, per_row=False), Move(8, torch.ones(_RESTARTS))

@@ -61,6 +61,14 @@ def test_imports_point_down_and_make_no_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
+def test_includes_of_the_extension_point_down():
+    layers = ["base", "vectors", "orders", "data", "control", "solvers", "bindings"]
+    for path in (ROOT / "core").rglob("*.[ch]pp"):
+        for folder in re.findall(r'#include "(\w+)', path.read_text()):
+            assert layers.index(folder) <= layers.index(path.parent.name), f"{path} includes {folder}"
+            assert path.parent.name != "control" or folder in ("base", "control"), "step control sees only numbers"
+
+
 def test_the_mathematics_knows_no_backend_and_the_loop_no_solver():
     for path in (ROOT / "ndtorch/_solvers").glob("*.py"):
         assert not re.search(r"on_host|backend\.name", path.read_text()), path

@@ -3,7 +3,7 @@
 // Violators may be pooled in any sequence. The classic stack mispredicts a branch at about every element, so
 // branch-free passes first pool every falling run. They go on while they shrink the list by a fifth, which keeps the
 // total linear, and the stack finishes.
-#include "projector.hpp"
+#include "orders/projector.hpp"
 
 namespace ndtorch {
 namespace {

@@ -3,7 +3,7 @@
 
 #include <vector>
 
-#include "../views.hpp"
+#include "base/views.hpp"
 
 namespace ndtorch {
 

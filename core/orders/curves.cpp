@@ -1,12 +1,12 @@
-#include "curves.hpp"
+#include "orders/curves.hpp"
 
 #include <array>
 #include <cmath>
 #include <numeric>
 #include <stdexcept>
 
-#include "../nnls.hpp"
-#include "polygon.hpp"
+#include "base/nnls.hpp"
+#include "orders/polygon.hpp"
 
 namespace ndtorch {
 namespace {
@@ -91,8 +91,8 @@ class CurveProjector : public Projector {
 
 class PolygonProjector final : public CurveProjector {
   public:
-    PolygonProjector(CurveGrid grid, std::vector<double> at, double bend)
-        : CurveProjector(std::move(grid)), at_(std::move(at)), bend_(bend) {
+    PolygonProjector(CurveGrid grid, std::vector<double> at, double convexity)
+        : CurveProjector(std::move(grid)), at_(std::move(at)), convexity_(convexity) {
         const bool ascends =
             std::adjacent_find(at_.begin(), at_.end(), [](double a, double b) { return !(a < b); }) == at_.end();
         require(length(at_) == this->grid().points && ascends, "the coordinates must ascend, one to a point");
@@ -101,8 +101,8 @@ class PolygonProjector final : public CurveProjector {
   private:
     void fit(const Pooled& data, const double* other_moments) const override {
         const Points points{at_.data(), data.weights, data.moments, length(at_)};
-        const PolygonShape shape{bend_, grid().rises, data.nonnegative};
-        if (bend_ == 0 || points.count < 3) {
+        const PolygonShape shape{convexity_, grid().rises, data.nonnegative};
+        if (convexity_ == 0 || points.count < 3) {
             fit_steps(data, other_moments);
         } else if (other_moments == nullptr) {
             fit_polygon(points, shape, data.out);
@@ -130,7 +130,7 @@ class PolygonProjector final : public CurveProjector {
     }
 
     std::vector<double> at_;
-    double bend_;
+    double convexity_;
 };
 
 // Nonnegative least squares in the multiples of the generators. Only the normal equations take a pass over the points.
@@ -259,8 +259,8 @@ class SplineProjector final : public CurveProjector {
 
 }  // namespace
 
-SharedProjector polygon_projector(CurveGrid grid, std::vector<double> at, double bend) {
-    return std::make_shared<PolygonProjector>(std::move(grid), std::move(at), bend);
+SharedProjector polygon_projector(CurveGrid grid, std::vector<double> at, double convexity) {
+    return std::make_shared<PolygonProjector>(std::move(grid), std::move(at), convexity);
 }
 
 SharedProjector spline_projector(CurveGrid grid, SplineBasis basis, Generators nonnegative, Generators any_sign) {

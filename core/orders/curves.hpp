@@ -1,7 +1,7 @@
 // Projections onto curves: polygons with a corner at any point, and cubic splines.
 #pragma once
 
-#include "projector.hpp"
+#include "orders/projector.hpp"
 
 namespace ndtorch {
 
@@ -26,8 +26,8 @@ struct SplineBasis {
     std::vector<double> values;  // (points, order): of those functions
 };
 
-// Each throws std::invalid_argument if its tables disagree. `bend` is 1 for convex, -1 for concave, or 0.
-SharedProjector polygon_projector(CurveGrid grid, std::vector<double> at, double bend);
+// Each throws std::invalid_argument if its tables disagree. `convexity` is 1 for convex, -1 for concave, or 0.
+SharedProjector polygon_projector(CurveGrid grid, std::vector<double> at, double convexity);
 SharedProjector spline_projector(CurveGrid grid, SplineBasis basis, Generators nonnegative, Generators any_sign);
 
 }  // namespace ndtorch

@@ -1,4 +1,4 @@
-#include "flow.hpp"
+#include "orders/flow.hpp"
 
 namespace ndtorch {
 namespace {

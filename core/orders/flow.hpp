@@ -5,7 +5,7 @@
 // excess cross a long run of small deficits, where the wave would fill one per phase.
 #pragma once
 
-#include "projector.hpp"
+#include "orders/projector.hpp"
 
 namespace ndtorch {
 

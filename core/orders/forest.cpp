@@ -5,7 +5,7 @@
 // A node absorbs the least of them while that lies below its own mean.
 #include <stdexcept>
 
-#include "projector.hpp"
+#include "orders/projector.hpp"
 
 namespace ndtorch {
 namespace {

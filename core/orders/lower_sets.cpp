@@ -5,7 +5,7 @@
 #include <array>
 #include <cmath>
 
-#include "projector.hpp"
+#include "orders/projector.hpp"
 
 namespace ndtorch {
 namespace {

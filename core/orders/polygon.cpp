@@ -1,8 +1,8 @@
-#include "polygon.hpp"
+#include "orders/polygon.hpp"
 
 #include <cmath>
 
-#include "corners.hpp"
+#include "orders/corners.hpp"
 
 namespace ndtorch {
 namespace {
@@ -122,19 +122,19 @@ class PolygonFit {
     }
 
     // The constraints. Each has a slack, which must not be negative, in the values or in the targets.
-    enum class Limit : std::uint8_t { bend, rise, floor };
+    enum class Limit : std::uint8_t { convexity, rise, floor };
 
     template <class Function>
     void for_each_limit(const Face& face, Function function) const {
         const Index last = length(face) - 1;
         for (Index k = 1; k < last; ++k) {
-            function(Limit::bend, k);
+            function(Limit::convexity, k);
         }
-        const Index flattest = shape_.bend > 0 ? 1 : last;
+        const Index flattest = shape_.convexity > 0 ? 1 : last;
         if (shape_.rises && !face[flattest].is_tied) {
             function(Limit::rise, flattest);
         }
-        for (Index k = 0; k <= (shape_.rises ? 0 : last) && shape_.nonnegative; k += shape_.bend > 0 ? 1 : last) {
+        for (Index k = 0; k <= (shape_.rises ? 0 : last) && shape_.nonnegative; k += shape_.convexity > 0 ? 1 : last) {
             if (!face[k].is_zero) {
                 function(Limit::floor, k);
             }
@@ -151,11 +151,11 @@ class PolygonFit {
         }
         const double along = share(face[k - 1].point, face[k].point, face[k + 1].point);
         const double rounding = 4 * double_epsilon * std::abs(face[k].*level);
-        return shape_.bend * (along * (face[k + 1].*level - face[k - 1].*level) - rise) + rounding;
+        return shape_.convexity * (along * (face[k + 1].*level - face[k - 1].*level) - rise) + rounding;
     }
 
     static void tighten(Face& face, Limit limit, Index k) {
-        face[k].is_dropped |= limit == Limit::bend;
+        face[k].is_dropped |= limit == Limit::convexity;
         face[k].is_tied |= limit == Limit::rise;
         face[k].is_zero |= limit == Limit::floor;
     }
@@ -181,7 +181,7 @@ class PolygonFit {
                 merged.is_zero |= face[part].is_tied && face[part].is_zero;
                 from = to;
             }
-            merged.is_tied |= shape_.bend > 0 && merged.is_zero && face[kept].is_zero;
+            merged.is_tied |= shape_.convexity > 0 && merged.is_zero && face[kept].is_zero;
             if (merged.is_tied) {
                 merged.is_zero = face[kept].is_zero = merged.is_zero || face[kept].is_zero;
             }
@@ -211,7 +211,7 @@ class PolygonFit {
             std::pair<Limit, Index> which{};
             for_each_limit(face, [&](Limit limit, Index k) {
                 const double room = slack(face, limit, k, &Corner::target);
-                if (room < 0 && limit == Limit::bend) {
+                if (room < 0 && limit == Limit::convexity) {
                     first_kept = std::max(first_kept, k - radius);
                     for (; first_kept <= std::min(k + radius, length(face) - 2); ++first_kept) {
                         face[first_kept].is_dropped = true;
@@ -302,8 +302,8 @@ class PolygonFit {
             const double along = share(first, i, last);
             const double tent = tents_[i - first];
             if (!face[k].is_tied) {
-                consider(shape_.bend * tent, along * (1 - along), i, Opening::bends);
-            } else if (shape_.bend < 0) {  // the end rises, with all from point i on
+                consider(shape_.convexity * tent, along * (1 - along), i, Opening::bends);
+            } else if (shape_.convexity < 0) {  // the end rises, with all from point i on
                 consider(-tent - along * corner_slopes_[k], along, i, Opening::frees_start);
             } else {
                 consider(tent - (1 - along) * corner_slopes_[k], 1 - along, i, Opening::frees_end);
@@ -325,7 +325,7 @@ class PolygonFit {
                 added.point = opening.point;
                 added.value = fitted_[added.point];
                 added.is_tied = opening.kind == Opening::frees_end;
-                added.is_zero = end.is_tied && end.is_zero && shape_.bend > 0;
+                added.is_zero = end.is_tied && end.is_zero && shape_.convexity > 0;
                 added.sums = sums_between(face[k - 1].point, added.point);
                 end.sums = sums_between(added.point, end.point);
             }
@@ -334,7 +334,7 @@ class PolygonFit {
                 end.is_tied = end.is_zero = false;
             } else if (opening.point >= 0 && opening.kind == Opening::frees_start) {
                 end.is_tied = is_inside;
-                (shape_.bend > 0 ? wider[wider.size() - (is_inside ? 2 : 1)] : end).is_zero = false;
+                (shape_.convexity > 0 ? wider[wider.size() - (is_inside ? 2 : 1)] : end).is_zero = false;
             } else if (end.is_tied && corner_slopes_[k - 1] + corner_slopes_[k] < -rounding_[k - 1] - rounding_[k]) {
                 end.is_zero = wider.back().is_zero = false;
             }

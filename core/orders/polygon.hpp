@@ -8,12 +8,12 @@
 
 #include <vector>
 
-#include "../views.hpp"
+#include "base/views.hpp"
 
 namespace ndtorch {
 
 struct PolygonShape {
-    double bend;  // 1 if it is convex, and -1 if it is concave
+    double convexity;  // 1 if it is convex, and -1 if it is concave
     bool rises;
     bool nonnegative;
 };

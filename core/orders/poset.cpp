@@ -11,7 +11,7 @@
 #include <stdexcept>
 #include <utility>
 
-#include "flow.hpp"
+#include "orders/flow.hpp"
 
 namespace ndtorch {
 namespace {

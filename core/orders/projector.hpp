@@ -5,7 +5,7 @@
 #include <stdexcept>
 #include <vector>
 
-#include "../views.hpp"
+#include "base/views.hpp"
 
 namespace ndtorch {
 

@@ -1,9 +1,9 @@
-#include "rows.hpp"
+#include "orders/rows.hpp"
 
 #include <cmath>
 #include <numeric>
 
-#include "../threads.hpp"
+#include "base/threads.hpp"
 
 namespace ndtorch {
 namespace {

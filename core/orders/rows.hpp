@@ -1,7 +1,7 @@
 // Kernels over batches of rows: the projection, and the blocks that its derivative needs.
 #pragma once
 
-#include "projector.hpp"
+#include "orders/projector.hpp"
 
 namespace ndtorch {
 

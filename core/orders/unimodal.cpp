@@ -7,7 +7,7 @@
 // nothing is ever subtracted from one. So a hugely negative value, as a row with no curvature gives, hides no other.
 #include <cmath>
 
-#include "projector.hpp"
+#include "orders/projector.hpp"
 
 namespace ndtorch {
 namespace {

@@ -20,7 +20,7 @@ from .._inputs.options import definite_seed
 from .._inputs.request import Request, read_request, read_tensor_argument
 from .._losses import Loss, read_loss
 from .._operands.cells import Cells, DenseCells, SparseCells, StackedCells
-from .._operands.listing import Parts
+from .._operands.observed import Parts
 from .._results.comparison import best_match
 from .._results.restarts import Restarts
 from .factorization import Factorization
@@ -147,8 +147,8 @@ def _resampled(
     """Cells, and how many draws they hold."""
     loss, cp, given = request.model.loss, CP(*own.cp()), data.cells
     size, limit = math.prod(given.shape), host_limit(request.options.memory_limit)
-    is_listed = isinstance(given, SparseCells) and not given.absent_missing and given.is_plain()
-    are_events = is_listed and loss.power_at_zero == 1 and size > MOST_STACKED_CELLS
+    is_sparse = isinstance(given, SparseCells) and not given.absent_missing and given.is_plain()
+    are_events = is_sparse and loss.power_at_zero == 1 and size > MOST_STACKED_CELLS
     parts, parameters = observations(data, own, loss, limit, not are_events), request.model.degrees_of_freedom(cp)
     population = None
     if own.noise is not None:
@@ -160,8 +160,8 @@ def _resampled(
         cells = size
     _check_data(measured, own, loss)
     _check_dispersion(2 * measured, cells - parameters, loss)
-    if population and (doubt := overfitted_pooling(own) or few_subjects(own)):
-        checks.warn(doubt, checks.ModelWarning)
+    if population and (problem := overfitted_pooling(own) or few_subjects(own)):
+        checks.warn(problem, checks.ModelWarning)
     if parts.whole and are_events:
         total = round(float(parts.whole.values.sum())) if loss.sums_to_one else None
         return ((draw_events(cp, total, generator), 1) for _ in range(draws))

@@ -15,6 +15,7 @@ from .pooled import overfitted_pooling
 _FAR_OUTSIDE = 10  # times the greatest observed magnitude
 _CANCELLING = 3  # times the norm of the whole model, for that of one component
 _NEARLY_THERE = 0.01  # how near a slice's fit has come to a value that no finite model gives
+_FEW_CELLS_PER_ELEMENT = 4  # of a mode whose elements are mostly those of single subjects
 _SATURATED = 1e-9  # the same, for a single cell
 
 
@@ -23,8 +24,8 @@ def warn_about(outcome: Outcome, convergence: bool, model: bool) -> None:
     request, options, restarts = outcome.request, outcome.request.options, outcome.restarts
     if outcome.stop != Stop.NO:
         return
-    if model and options.max_iter and request.model.free_modes and (doubt := doubt_about(outcome, request.model)):
-        warn(doubt, ModelWarning)
+    if model and options.max_iter and request.model.free_modes and (problem := problem_with(outcome, request.model)):
+        warn(problem, ModelWarning)
     elif convergence and options.tol and not restarts.converged[0] and restarts.n_iter[0] < options.max_iter:
         warn(
             f"the best restart had not converged to tol={options.tol:g} when no step could lower its loss any more; "
@@ -39,7 +40,7 @@ def warn_about(outcome: Outcome, convergence: bool, model: bool) -> None:
         )
 
 
-def doubt_about(outcome: Outcome, model: Model) -> str | None:
+def problem_with(outcome: Outcome, model: Model) -> str | None:
     survey = outcome.survey
     is_plain = not (model.signed_modes or model.loss.unreachable) and survey.observed == survey.cells
     if is_plain and survey.low >= 0 and model.pooled is None:
@@ -50,8 +51,13 @@ def doubt_about(outcome: Outcome, model: Model) -> str | None:
         or _no_finite_model(best, outcome.slice_means, model)
         or _diverging(best, survey, model)
         or _runaway(best, survey, model)
-        or overfitted_pooling(best)
+        or (overfitted_pooling(best) if _has_irregular_times(survey, model) else None)
     )
+
+
+def _has_irregular_times(survey: Survey, model: Model) -> bool:
+    sizes = (size for mode, size in enumerate(model.layout.shape) if mode != model.pooled)
+    return survey.observed < min(_FEW_CELLS_PER_ELEMENT * max(sizes, default=0), survey.cells / 2)
 
 
 def _wrong_sign(best: Restarts, survey: Survey, model: Model) -> str | None:

@@ -61,6 +61,8 @@ class Factorization:
     orders, mode_names, labels : tuples with one entry per mode
         A name, or a mode's labels, are None where the input had none.
     fixed_modes, signed_modes : tuples of int
+    pooled : int or None
+        The pooled mode.
     seed : int
         Passing it to `factorize` repeats the fit, also when that was called without a seed.
     """
@@ -84,6 +86,7 @@ class Factorization:
         self.labels = description.labels
         self.fixed_modes = description.fixed_modes
         self.signed_modes = description.signed_modes
+        self.pooled = description.pooled
         self.seed = description.seed
         self.dispersion: float | None = getattr(description.loss, "dispersion", None)
         self.noise = None if restarts.noise is None else float(restarts.noise[index])
@@ -141,6 +144,12 @@ class Factorization:
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(factor) for factor in self.factors)
+
+    @property
+    def known(self) -> dict[int, Any]:
+        """The known columns, as (size, k) by mode. `factorize` takes them in this form."""
+        counts = self._restarts.description.known or ()
+        return {mode: self.factors[mode][:, :count] for mode, count in enumerate(counts) if count}
 
     @cached_property
     def restarts(self) -> list[Factorization]:

@@ -13,7 +13,7 @@ from .._base.types import Array
 from .._losses import Loss
 from .._operands.cells import Box, Cells, DenseCells, SparseCells
 from .._operands.lazy import Computed, canvas
-from .._operands.listing import Observed, Parts, observed_cells
+from .._operands.observed import Observed, Parts, observed_cells
 from .._operands.routes import visited_cells
 
 _MOST_DENSE_CELLS = 1 << 20  # of a sparse tensor whose zeros are held out like any other cell

@@ -17,7 +17,7 @@ from .._inputs.request import read_tensor_argument
 from .._inputs.sparse import row_major_order
 from .._losses import GAUSSIAN, Loss
 from .._operands.cells import DenseCells, SparseCells
-from .._operands.listing import Observed, Parts, observed_cells
+from .._operands.observed import Observed, Parts, observed_cells
 from .._operands.placement import Placement
 from .._operands.survey import survey_cells
 from .._results.restarts import Restarts

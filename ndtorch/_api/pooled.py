@@ -16,11 +16,11 @@ import numpy as np
 import torch
 
 from .._backends import Move, Quadratic, host_backend
-from .._backends.portable import pairs
+from .._backends.portable import packed
 from .._base.types import Array
 from .._inputs.factors import CP
 from .._operands.base import without
-from .._operands.listing import Observed
+from .._operands.observed import Observed
 from .._orders.cone import Cone
 from .._orders.constraints import plan_of
 from .._results.restarts import Restarts
@@ -93,7 +93,7 @@ class Rows(NamedTuple):
             return rows
         means, precisions = torch.from_numpy(rows[outside]), torch.from_numpy(_inverse(self.covariances[outside]))
         gradient = -(precisions @ means[..., None]).permute(2, 1, 0)
-        model = Quadratic(gradient, pairs.packed(precisions).T[None], per_row=True)
+        model = Quadratic(gradient, packed.pack(precisions).T[None], per_row=True)
         move = Move(0, means.new_ones(1), is_exact=True)
         nearest = host_backend().update(Cone(plan_of(None, len(means))), torch.zeros_like(gradient), model, move).factor
         rows[outside] = nearest[0].T.numpy()
@@ -156,7 +156,8 @@ def with_own_subjects(refits: Restarts, parts: Iterable[Observed], generator: np
         indices = part.indices.numpy()
         for own, (weights, factors) in zip(evidence, models, strict=True):
             others = (
-                factor[index] for factor, index in zip(without(factors, mode), without(indices, mode), strict=True)
+                factor[index]
+                for factor, index in zip(without(factors, mode), without(list(indices), mode), strict=True)
             )
             loadings = math.prod(others, start=np.tile(weights, (indices.shape[1], 1)))
             own.add(indices[mode], loadings, part.values.numpy(), part.weights.numpy())

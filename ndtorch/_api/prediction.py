@@ -212,8 +212,8 @@ def predict_interval(fit: Restarts, cells: Any, level: float, cell_weights: Any)
             (each[span] for each in without(rows, mode)), start=np.tile(fit.cp()[0], (len(positions), 1))
         )
         variances.append(np.einsum("cr,crs,cs->c", loadings, fit.posterior[0, positions], loadings))
-    if doubt := overfitted_pooling(fit) or few_subjects(fit):
-        checks.warn(doubt, checks.ModelWarning)
+    if problem := overfitted_pooling(fit) or few_subjects(fit):
+        checks.warn(problem, checks.ModelWarning)
     deviation = np.sqrt(predictive_variance(fit, np.concatenate(variances).reshape(shape).clip(0), weights))
     expected, reach = _expected(fit, rows).reshape(shape), statistics.NormalDist().inv_cdf((1 + level) / 2) * deviation
     return np.stack([expected - reach, expected + reach])

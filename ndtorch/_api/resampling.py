@@ -14,7 +14,7 @@ from .._inputs.sparse import Coordinates, coalesce
 from .._losses import Loss, Sample
 from .._operands.cells import Cells, DenseCells, SparseCells, StackedCells
 from .._operands.lazy import canvas
-from .._operands.listing import Observed, Parts
+from .._operands.observed import Observed, Parts
 
 MOST_STACKED_CELLS = 4096  # tensors this small are refitted as one batch
 _BYTES_PER_SAMPLED_CELL = 400

@@ -15,7 +15,7 @@ from .._inputs.options import definite_seed
 from .._inputs.request import Request, read_request, read_tensor_argument
 from .._losses import read_loss
 from .._operands.cells import Cells, DenseCells, SparseCells
-from .._operands.listing import Parts
+from .._operands.observed import Parts
 from .._operands.routes import visited_cells
 from .diagnosis import warn_about
 from .factorization import Factorization

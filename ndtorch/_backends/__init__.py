@@ -8,11 +8,22 @@ from typing import Literal, get_args
 import torch
 
 from .._base import checks
-from .interface import Block, Move, Push, Quadratic, Segments
+from .interface import Block, Csr, Extrapolation, Move, Quadratic, Second
 from .native.backend import NativeBackend
 from .portable.backend import Backend
 
-__all__ = ["Backend", "BackendName", "Block", "Move", "Push", "Quadratic", "Segments", "host_backend", "select_backend"]
+__all__ = [
+    "Backend",
+    "BackendName",
+    "Block",
+    "Csr",
+    "Extrapolation",
+    "Move",
+    "Quadratic",
+    "Second",
+    "host_backend",
+    "select_backend",
+]
 
 BackendName = Literal["auto", "native", "numba", "triton", "torch"]
 BACKENDS = get_args(BackendName)

@@ -23,7 +23,11 @@ def to_host(tensors: Sequence[Tensor]) -> list[Array]:
     return [piece.view(tensor.shape).numpy() for piece, tensor in zip(pieces, tensors, strict=True)]
 
 
+def upload(tensor: Tensor, device: torch.device) -> Tensor:
+    """A host tensor on a device. A copy from pinned memory needs no wait."""
+    return tensor.pin_memory().to(device, non_blocking=True) if device.type == "cuda" else tensor.to(device)
+
+
 def to_device(tensor: Tensor, like: Tensor) -> Tensor:
-    """A host tensor, contiguous, with the dtype and device of `like`. A copy from pinned memory needs no wait."""
-    tensor = tensor.to(like.dtype).contiguous()
-    return tensor.pin_memory().to(like.device, non_blocking=True) if like.is_cuda else tensor.to(like.device)
+    """A host tensor, contiguous, with the dtype and device of `like`."""
+    return upload(tensor.to(like.dtype).contiguous(), like.device)

@@ -74,4 +74,4 @@ def cases(dtype: torch.dtype) -> Iterator[Case]:
     yield Case("fit, sparse", small, partial(fit, sparse=True))
     yield Case("fit, sparse, many cells", large, partial(fit, sparse=True, memory_limit=1 << 24, absent="missing"))
     yield Case("fit, sparse Poisson", small, partial(fit, sparse=True, loss="poisson"))
-    yield Case("fit, listed cells", small, partial(fit, sparse=True, absent="missing"))
+    yield Case("fit, stored cells", small, partial(fit, sparse=True, absent="missing"))

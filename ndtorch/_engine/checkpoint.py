@@ -11,19 +11,32 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._base.files import check_writable, read_archive, remove_partial_files, sibling, write_archive
 from .._base.precision import onto
 from .._base.types import Array
+from .._solvers.control import COLUMNS, field
 from .._solvers.solver import Solver
-from .._solvers.state import Batch, State
-from .run import Finished, Run, Wave
+from .._solvers.state import State
+from .run import Batch, Finished, Run
 
-VERSION = 3
+VERSION = 4
 _WORK_PER_WRITE = 30  # times the duration of the last write
-_PATIENCE = 1.0  # seconds that a write may wait for the iteration at which the host looks at the device anyway
-_RENAMED_SINCE_1 = {"anchor": "measured", "pace": "next_momentum", "calm": "stalls", "done": "converged"}
+_PATIENCE = (
+    1.0  # seconds that a write may wait for a multiple of the rebalancing period, so that short runs write little
+)
+_RENAMED = {  # since versions 1 to 3
+    "anchor": "measured",
+    "pace": "next_momentum",
+    "calm": "stalls",
+    "done": "converged",
+    "revivals": "reinitializations",
+}
+_SCHEDULE_OF_VERSION_3 = (  # the columns of its one array
+    *("phase_is_lm", "phase_is_trial", "phase_iterations", "phase_work", "phase_allowance", "recent_gain"),
+    *("recent_work", "rival_rate", "failed_trials", "last_objective", "unreviewed_work"),
+)
+_ON_THE_HOST = {"ids", "schedule", "doubts", *COLUMNS}
 
 
 class Saved(NamedTuple):
@@ -103,16 +116,16 @@ class Checkpoint:
         self._path, self._identity = path, identity
         self._due, self._overdue, self._has_warned = 0.0, time.monotonic() + _PATIENCE, False
 
-    def is_due(self, at_upkeep: bool) -> bool:
-        return self._path is not None and time.monotonic() >= (self._due if at_upkeep else self._overdue)
+    def is_due(self, is_on_period: bool) -> bool:
+        return self._path is not None and time.monotonic() >= (self._due if is_on_period else self._overdue)
 
-    def write(self, run: Run, at_upkeep: bool = True) -> None:
+    def write(self, run: Run, is_on_period: bool = True) -> None:
         if self._path is None:
             return
         began = time.monotonic()
-        waves = [[len(wave.state), wave.iteration] for wave in run.paused]
+        batches = [[len(batch.state), batch.iteration] for batch in run.paused]
         header = {"problem": self._identity, "seed": run.seed, "waiting": [run.waiting.start, run.waiting.stop]}
-        header |= {"iteration": run.wave.iteration if run.wave else 0, "paused": waves}
+        header |= {"iteration": run.batch.iteration if run.batch else 0, "paused": batches}
         try:
             write_archive(self._path, "checkpoint", VERSION, header, _arrays(run))
         except OSError as error:
@@ -122,19 +135,20 @@ class Checkpoint:
                 warnings.warn(message, RuntimeWarning, stacklevel=2)
         interval = _WORK_PER_WRITE * (time.monotonic() - began)
         self._overdue = began + max(interval, _PATIENCE)
-        if at_upkeep:
+        if is_on_period:
             self._due = began + interval
 
 
 def _fields(state: State) -> dict[str, Any]:
-    """The solver's own stand beside the others."""
-    return {name: value for name, value in (vars(state) | vars(state.own)).items() if name != "own"}
+    """Step control's and the solver's own stand beside the others, each under its name."""
+    control = {name: state.control[:, column] for name, column in COLUMNS.items()}
+    return {"ids": state.ids, "factors": state.factors} | control | vars(state.own)
 
 
 def _arrays(run: Run) -> dict[str, Array]:
     records = {
-        "batch": _fields(run.wave.state) if run.wave else {},
-        "paused": _fields(State.joined_with(*(wave.state for wave in run.paused))) if run.paused else {},
+        "batch": _fields(run.batch.state) if run.batch else {},
+        "paused": _fields(State.joined_with(*(batch.state for batch in run.paused))) if run.paused else {},
         "ended": vars(Finished.joined_with(*run.finished)) if run.finished else {},
     }
     arrays: dict[str, Array] = {}
@@ -147,64 +161,75 @@ def _arrays(run: Run) -> dict[str, Array]:
             )
             arrays |= {f"{prefix}.{key}": tensor.cpu().numpy() for key, tensor in entries.items()}
     if begun := run.begun():  # an exception may have struck after an iteration's changes were noted, but not its state
-        ids, n_iter = begun.ids.cpu().numpy(), begun.n_iter.cpu().numpy()
+        ids, n_iter = begun.ids.numpy(), begun.n_iter.numpy()
         arrays["change_ids"], arrays["changes"] = np.repeat(ids, n_iter), np.concatenate(run.changes_of(ids, n_iter))
     return arrays
 
 
 def restore(saved: Saved, solver: Solver) -> Run:
-    header, device = saved.header, solver.problem.operand.device
-    tensors = {name: onto(torch.from_numpy(array), device) for name, array in saved.arrays.items() if name != "changes"}
+    header, version, device = saved.header, saved.header["version"], solver.problem.operand.device
     run = Run(header["seed"], range(*header["waiting"]))
-    if batch := _record("batch", tensors):
-        run.wave = Wave(_state(batch, solver, header["version"]), header["iteration"])
-    if paused := _record("paused", tensors):
-        joined, counts = _state(paused, solver, header["version"]), [count for count, _ in header["paused"]]
-        parts = torch.arange(len(joined), device=device).split(counts)
+    if batch := _record("batch", saved, device):
+        run.batch = Batch(_state(batch, solver, version), header["iteration"])
+    if paused := _record("paused", saved, device):
+        joined, counts = _state(paused, solver, version), [count for count, _ in header["paused"]]
+        if sum(counts) != len(joined):
+            raise ValueError("its arrays differ in length")
+        parts = np.split(np.arange(len(joined)), np.cumsum(counts)[:-1])
         run.paused = [
-            Wave(joined.take(part), iteration) for part, (_, iteration) in zip(parts, header["paused"], strict=True)
+            Batch(joined.take(part), iteration) for part, (_, iteration) in zip(parts, header["paused"], strict=True)
         ]
-    if ended := _record("ended", tensors):
-        run.finished = [Finished(**ended)]
-        if header["version"] == 1:
+    if ended := _record("ended", saved, device):
+        run.finished = [Finished(**ended | {"objective": ended["objective"].double()})]
+        if version == 1:
             _pause_unconverged(run, solver)
-    if "change_ids" in tensors and (begun := run.begun()):
-        run.changes = [(tensors["change_ids"], torch.from_numpy(saved.arrays["changes"]).to(begun.objective))]
+    if "change_ids" in saved.arrays:
+        run.changes = [(saved.arrays["change_ids"], saved.arrays["changes"])]
     return run
 
 
-def _record(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Any]:
+def _record(prefix: str, saved: Saved, device: torch.device) -> dict[str, Any]:
     record: dict[str, Any] = {}
-    for key, tensor in tensors.items():
+    for key, array in saved.arrays.items():
         group, _, rest = key.partition(".")
         name, _, mode = rest.partition(".")
-        if group == prefix and mode:
-            record.setdefault(name, []).append(tensor)
-        elif group == prefix:
-            record[_RENAMED_SINCE_1.get(name, name)] = tensor
+        name = _RENAMED.get(name, name)
+        if group != prefix:
+            continue
+        tensor = torch.from_numpy(array) if name in _ON_THE_HOST else onto(torch.from_numpy(array), device)
+        record[name] = [*record.get(name, []), tensor] if mode else tensor
+    return record
+
+
+def _migrated(record: dict[str, Any], solver: Solver, version: int) -> dict[str, Any]:
+    record = dict(record)
+    if version == 2 and solver.control.policy.work:  # it kept its multipliers under this name, in every other phase
+        record["previous"] = record["factors"]
+    if version == 3 and "schedule" in record:
+        record |= zip(_SCHEDULE_OF_VERSION_3, record["schedule"].unbind(1), strict=True)
+    if "doubts" in record:  # of version 3
+        record |= {"is_retrying": record["doubts"] % 2, "fallbacks": record["doubts"] // 2}
     return record
 
 
 def _state(record: dict[str, Any], solver: Solver, version: int) -> State:
     """What an older version lacks takes its first value."""
-    own = solver.begin(record["factors"], record["objective"])
-    if version == 2 and solver.work:  # it kept its multipliers under this name, in every other spell
-        record = record | {"previous": record["factors"]}
-
-    def known_to(batch: Batch) -> dict[str, Any]:
-        found = {name: value for name, value in record.items() if name in vars(batch)}
-        if any(len(value) != len(getattr(batch, name)) for name, value in found.items() if name != "spare"):
-            raise ValueError("its arrays differ in length")
-        return found
-
-    fresh = State.at(record["ids"], record["factors"], [], own.updated(**known_to(own)), record["objective"])
-    return fresh.updated(**known_to(fresh))
+    record = _migrated(record, solver, version)
+    factors, control = record["factors"], solver.control.start(record["objective"].numpy())
+    own = solver.begin(factors, onto(record["objective"], factors[0].device))
+    kept = {name: value for name, value in record.items() if name in vars(own)}
+    columns = {name: value for name, value in record.items() if name in COLUMNS}
+    lengths = {len(record["ids"]), len(factors[0]), *map(len, columns.values())}
+    if len(lengths) > 1 or any(len(value) != len(getattr(own, name)) for name, value in kept.items()):
+        raise ValueError("its arrays differ in length")
+    for name, column in columns.items():
+        field(control, name)[:] = column.numpy()
+    return State(record["ids"], control, factors, own.updated(**kept), [])
 
 
 def _pause_unconverged(run: Run, solver: Solver) -> None:
-    """Version 1 kept only the factors of a wave that reached max_iter. If that is raised, it goes on from them."""
-    ended = _state(vars(run.finished[0]), solver, 1)
-    for position in (~ended.converged).nonzero():
-        state = ended.take(position)
-        run.paused.append(Wave(state, int(state.n_iter)))
-    run.finished = [Finished.of(ended, ended.converged)] if ended.converged.any() else []
+    """Version 1 kept only the factors of a batch that reached max_iter. If that is raised, it goes on from them."""
+    (ended,) = run.finished
+    states, has_converged = _state(vars(ended), solver, 1), ended.converged.numpy()
+    run.paused += [Batch(states.take(each), int(ended.n_iter[each[0]])) for each in np.argwhere(~has_converged)]
+    run.finished = [ended.take(np.flatnonzero(has_converged))] if has_converged.any() else []

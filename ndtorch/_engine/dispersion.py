@@ -23,7 +23,7 @@ from .._inputs.options import fresh_seed
 from .._inputs.request import Request
 from .._losses import POISSON, Loss, restored_loss
 from .._operands.cells import DenseCells, SparseCells
-from .._operands.listing import Parts
+from .._operands.observed import Parts
 from .._operands.routes import visited_cells
 from .._results.restarts import Restarts
 from .checkpoint import VERSION
@@ -31,6 +31,7 @@ from .memory import default_limit
 from .processes import Processes
 
 _PILOT_TOL = 1e-5
+_PILOT_LENGTH = 1000  # whatever `max_iter` is, so that a run which is resumed with more has the same dispersion
 _SETTLED = 1e-4  # a change in the dispersion's logarithm
 _MOST_ROUNDS = 30
 _ROUNDS_OF_COUNTING = 3  # after these the count of parameters is held, or a tie that comes and goes would never settle
@@ -44,10 +45,11 @@ def with_estimated_dispersion(request: Request, processes: Processes, fit: Calla
         return _with(request, loss=saved)
     seed = processes.broadcast(fresh_seed()) if options.seed is None else options.seed
     request = dataclasses.replace(request, options=dataclasses.replace(options, seed=seed))
-    quiet = dataclasses.replace(request.options, checkpoint=None, callback=None, progress=False)
+    quiet = dataclasses.replace(request.options, checkpoint=None, callback=None, progress=False, max_iter=_PILOT_LENGTH)
     pilot = dataclasses.replace(request, options=dataclasses.replace(quiet, tol=max(options.tol, _PILOT_TOL)))
     cells, limit = visited_cells(request.data.cells, loss), options.memory_limit or default_limit(torch.device("cpu"))
     assert isinstance(cells, DenseCells | SparseCells)
+    tol = options.tol or _PILOT_TOL
     parts, current, parameters = Parts(cells, limit // 2), math.inf, 0
     best = CP(*fit(_with(pilot, loss=POISSON)).on(None).cp())
     for turn in range(_MOST_ROUNDS):
@@ -58,7 +60,9 @@ def with_estimated_dispersion(request: Request, processes: Processes, fit: Calla
             break
         pilot = _with(pilot, loss=loss.with_dispersion(math.exp(current)))
         if turn:
-            pilot = dataclasses.replace(_with(pilot, start=best), options=dataclasses.replace(quiet, restarts=1))
+            pilot = dataclasses.replace(
+                _with(pilot, start=best), options=dataclasses.replace(quiet, restarts=1, tol=tol)
+            )
         best = CP(*fit(pilot).on(None).cp())
     return _with(request, loss=loss.with_dispersion(math.exp(current)))
 
@@ -113,7 +117,7 @@ def estimate_dispersion(
     def summed(terms: Callable[[Fitted], list[float]]) -> Array:
         return add_up(np.sum([terms(part) for part in cells()], 0))
 
-    count, nonzero, total = summed(lambda part: [len(part.data), np.count_nonzero(part.data), part.expected.sum()])
+    count, nonzero, total = summed(lambda part: [len(part.data), int(np.count_nonzero(part.data)), part.expected.sum()])
     parameters = min(parameters, max(nonzero - 1, 0))  # with more, the adjustment would outgrow the likelihood
 
     def adjusted(logarithm: float) -> float:

@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends.portable import pairs
+from .._backends.portable import packed
 from .._base.precision import widest
+from .._base.transfer import to_device
 from .._base.types import Array
 from .._inputs.factors import CP
 from .._inputs.model import Model
@@ -38,12 +39,13 @@ def finish(
         weights, total = _as_probabilities(problem, weights, factors, exact)
     weights = weights.to(operand.dtype)
     expected = _in_solver_units(problem, weights * total[:, None], factors)
-    running_loss = begun.objective - penalty if problem.pooled is None else begun.learned[0]
+    tracked = to_device(begun.objective, penalty)
+    running_loss = tracked - penalty if problem.pooled is None else begun.learned[0]
     loss = operand.loss(problem.loss, expected) if exact else running_loss
-    objective = loss + penalty if problem.pooled is None else begun.objective
+    objective = loss + penalty if problem.pooled is None else tracked
 
     losses, objectives, totals = torch.stack([loss, objective, total]).cpu().numpy().astype(np.float64)
-    ids, n_iter, converged = (each.cpu().numpy() for each in (begun.ids, begun.n_iter, begun.converged))
+    ids, n_iter, converged = (each.numpy() for each in (begun.ids, begun.n_iter, begun.converged))
     restarts = Restarts(
         description=description,
         weights=weights,
@@ -70,7 +72,7 @@ def _normalised(problem: Problem, model: Model, begun: Finished) -> tuple[Tensor
     def given(array: Array) -> Tensor:
         return torch.from_numpy(array).to(operand.dtype).to(operand.device)
 
-    weights, factors, all_norms = begun.objective.new_ones((restarts, problem.rank)), [], []
+    weights, factors, all_norms = torch.ones((restarts, problem.rank), dtype=wide, device=operand.device), [], []
     for mode, (factor, known) in enumerate(zip(begun.factors, model.known, strict=True)):
         norms = torch.linalg.vector_norm(factor, dim=-1, keepdim=True, dtype=wide)
         scale = norms[..., 0] * problem.factor_units[mode]
@@ -101,7 +103,7 @@ def _pooled_statistics(problem: Problem, begun: Finished, order: Tensor) -> dict
     _, variance, prior, posterior = (each.cpu().double() for each in begun.learned)
     norms = begun.factors[problem.pooled].cpu().double().norm(dim=-1)
     change = torch.diag_embed(1 / torch.where(norms > 0, norms, 1.0)).take_along_dim(order.cpu()[..., None], 1)
-    root, rows = change @ prior[:, 1:], posterior.mT[:, :, pairs.slots(problem.rank, posterior.device)]
+    root, rows = change @ prior[:, 1:], posterior.mT[:, :, packed.indices(problem.rank, posterior.device)]
     return {
         "prior_mean": (prior[:, :1] @ change.mT)[:, 0].numpy(),
         "prior_covariance": (root @ root.mT).numpy(),

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import torch
 
-from .._backends.portable import pairs
+from .._backends.portable import packed
 from .._base import checks
 from .._inputs.request import Request
 from .._solvers.solver import Solver
@@ -111,7 +111,7 @@ class Memory:
         sizes, rank, itemsize = model.layout.shape, model.rank, options.dtype.itemsize
         results = options.restarts * rank * sum(sizes) * (2 * itemsize + 8)  # with a float64 copy for the loss
         factors = 8 * rank * sum(sizes)  # old and new, solutions, spare columns and temporaries
-        curvatures = 3 * pairs.count(rank) * max(sizes) if per_row else 0
+        curvatures = 3 * packed.size(rank) * max(sizes) if per_row else 0
         grams = rank * rank * (len(sizes) + 2)
         scratch = 0 if options.backend.on_host else 400 * max(sizes)
         shared, each = solver.workspace(sizes, rank)
@@ -120,7 +120,7 @@ class Memory:
     def allows(self, solver: type[Solver], per_row: bool) -> bool:
         return max(sum(self._needs(solver, per_row)), _LEAST_FOR_DATA) <= self.for_data
 
-    def wave(self, solver: type[Solver], per_row: bool) -> int:
+    def batch(self, solver: type[Solver], per_row: bool) -> int:
         """How many restarts can run at once. Raises if not even one can."""
         shared, each = self._needs(solver, per_row)
         if not self.allows(solver, per_row):

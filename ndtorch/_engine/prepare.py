@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ from .._inputs.options import Options
 from .._inputs.request import Request
 from .._operands.base import Operand
 from .._operands.cells import Cells
+from .._operands.mixed import in_mixed_precision
 from .._operands.placement import Placement
 from .._operands.routes import make_operand
 from .._operands.survey import Survey, survey_cells
@@ -23,6 +25,8 @@ from .._solvers.problem import Prior, Problem
 from .._solvers.starts import Starts
 from .processes import Processes
 
+_CELLS_IN_CACHE = 1 << 17  # a megabyte of float64
+_FEW_CELLS = 1 << 14  # below them, an iteration's time goes on the factors
 _NETCDF_FILL = 9.969209968386869e36
 
 
@@ -30,8 +34,10 @@ def _power_of_two(value: float) -> float:
     return math.ldexp(1.0, min(round(math.log2(value)), 1023)) if value > 0 else 1.0
 
 
-def prepare_operand(request: Request, cells: Cells, placement: Placement, processes: Processes) -> Operand:
-    """Check and measure every cell, choose the data's unit, and lay them out."""
+def prepare_operands(
+    request: Request, cells: Cells, placement: Placement, processes: Processes
+) -> tuple[Operand, Operand]:
+    """Check and measure every cell, choose the data's unit, and lay them out: exactly, and for mixed precision."""
     loss, axes = request.model.loss, request.model.layout.axes
 
     def name(index: Sequence[int]) -> str:
@@ -49,7 +55,10 @@ def prepare_operand(request: Request, cells: Cells, placement: Placement, proces
         )
     if loss.sums_to_one and not whole.mean_size:
         raise ValueError("loss='multinomial' needs a positive count, but every observed cell is zero")
-    return processes.share(make_operand(cells, loss, own, whole, _unit(request, whole), placement))
+    make = partial(make_operand, cells, loss, own, whole, _unit(request, whole))
+    local = make(placement)
+    shared = processes.share(local)
+    return shared, shared.with_local(in_mixed_precision(local, loss, make))
 
 
 def _unit(request: Request, survey: Survey) -> float:
@@ -67,10 +76,10 @@ def _cone(model: Model, mode: int) -> Cone:
 
 def _gains_by_float32(model: Model, survey: Survey) -> bool:
     """Least squares does so little per cell that it gains only once the data outgrow the cache."""
-    return survey.cells >= (1 << 17 if model.loss.is_gaussian and survey.nearly_complete else 1 << 14)
+    return survey.cells >= (_CELLS_IN_CACHE if model.loss.is_gaussian and survey.nearly_complete else _FEW_CELLS)
 
 
-def prepare_starts(model: Model, operand: Operand, options: Options) -> Starts:
+def prepare_starts(model: Model, operand: Operand, float32_operand: Operand, options: Options) -> Starts:
     """Share the data's unit among the factors, and put the problem and the caller's start in those units."""
     modes, start, free = range(len(model.orders)), model.start, model.free_modes
     sharing = free or [0]  # the modes that take the weights, and the rest of the data's unit
@@ -86,7 +95,8 @@ def prepare_starts(model: Model, operand: Operand, options: Options) -> Starts:
         factor_units=units,
         given_penalties=model.penalties,
         given_sweeps=options.sweeps,
-        may_be_rough=options.solver in ("auto", "gn") and _gains_by_float32(model, operand.survey),
+        float32_operand=float32_operand,
+        may_approximate=options.solver in ("auto", "gn") and _gains_by_float32(model, operand.survey),
         is_patient=options.solver == "auto",
         pooled=model.pooled,
     )

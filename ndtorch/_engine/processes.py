@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
 
 from .._inputs.data import Data, Layout
 from .._operands.base import Operand
@@ -69,10 +68,6 @@ class Processes:
     def checkpoint_path(self, path: Path) -> Path | None:
         """This process's file, if it keeps one."""
         return path
-
-    def greatest(self, readings: Tensor) -> Tensor:
-        """The elementwise maximum of a host tensor, over the processes in lockstep."""
-        return readings
 
     def confer(self, stop: Stop, checkpoint_due: bool) -> tuple[Stop, bool]:
         """After each iteration: what this process is to do, given what it and the others want."""

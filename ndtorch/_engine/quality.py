@@ -56,7 +56,7 @@ def _loss_of_best_constant(problem: Problem) -> float:
     operand, survey = problem.operand, problem.operand.survey
     if problem.loss.is_gaussian:
         return 0.5 * survey.mass / survey.heaviest * (survey.deviation / operand.unit) ** 2
-    operand.select(torch.zeros(1, dtype=torch.int64, device=operand.device))
+    operand.select(torch.zeros(1, dtype=torch.int64, device="cpu"))
 
     def losses_at(levels: Array) -> Array:
         ones = [

@@ -78,6 +78,6 @@ def resume(saved: Saved, path: Path, expected: dict[str, Any], request: Request,
     ):  # a function's name says little, so see whether it gives the saved values
         objective = problem.objective([factor[:4] for factor in begun.factors])
         rtol = torch.finfo(options.dtype).eps ** 0.6
-        if not torch.allclose(objective, begun.objective[:4], rtol, 0.0, equal_nan=True):
+        if not torch.allclose(objective.cpu().double(), begun.objective[:4], rtol, 0.0, equal_nan=True):
             raise _refusal(path, "it differs in loss")
     return run

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from .._base.types import Array
-from .._solvers.state import Batch, State
+from .._solvers.control import field as control_field
+from .._solvers.state import PerRestart, State
 
 
 class Stop(IntEnum):
@@ -22,7 +23,7 @@ class Stop(IntEnum):
     INTERRUPTED = 2
 
 
-class Wave(NamedTuple):
+class Batch(NamedTuple):
     """Restarts that began together, because that many fit in memory."""
 
     state: State
@@ -30,8 +31,8 @@ class Wave(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Finished(Batch):
-    """What is kept of restarts that will not run again."""
+class Finished(PerRestart):
+    """What is kept of restarts that will not run again. Their numbers are on the host."""
 
     ids: Tensor
     factors: list[Tensor]
@@ -41,34 +42,37 @@ class Finished(Batch):
     learned: list[Tensor] = field(default_factory=list)  # see `SolverState.learned`
 
     @staticmethod
-    def of(state: State, index: Tensor | None = None) -> Finished:
-        whole = Finished(state.ids, state.factors, state.objective, state.n_iter, state.converged, state.own.learned())
-        return whole if index is None else whole.mapped(lambda tensor: tensor[index])
+    def of(state: State) -> Finished:
+        objective, n_iter, converged = (
+            torch.from_numpy(control_field(state.control, name).astype(dtype))
+            for name, dtype in (("objective", np.float64), ("n_iter", np.int64), ("converged", bool))
+        )
+        return Finished(state.ids, state.factors, objective, n_iter, converged, state.own.learned())
 
 
 @dataclass
 class Run:
     seed: int
     waiting: range  # the ids of restarts not yet begun
-    wave: Wave | None = None  # the one that is running
-    paused: list[Wave] = field(default_factory=list)  # at max_iter, and kept in case that is raised
+    batch: Batch | None = None  # the one that is running
+    paused: list[Batch] = field(default_factory=list)  # at max_iter, and kept in case that is raised
     finished: list[Finished] = field(default_factory=list)
-    changes: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # ids, and their changes in loss, as they came
+    changes: list[tuple[Array, Array]] = field(default_factory=list)  # ids, and their changes in loss, as they came
 
-    def unfinished(self) -> list[Wave]:
-        return [*self.paused, *([self.wave] if self.wave else [])]
+    def unfinished(self) -> list[Batch]:
+        return [*self.paused, *([self.batch] if self.batch else [])]
 
     def begun(self) -> Finished | None:
         """Every restart that has begun, as it stands."""
-        parts = self.finished + [Finished.of(wave.state) for wave in self.unfinished()]
+        parts = self.finished + [Finished.of(batch.state) for batch in self.unfinished()]
         return Finished.joined_with(*parts) if parts else None
 
     def changes_of(self, ids: Array, n_iter: Array) -> list[Array]:
         """For each restart, the change in its loss in each of its iterations."""
         if not self.changes:
             return [np.empty(0) for _ in ids]
-        self.changes = [(torch.cat([ids for ids, _ in self.changes]), torch.cat([each for _, each in self.changes]))]
-        owners, changes = (each.cpu().numpy() for each in self.changes[0])
+        owners, changes = map(np.concatenate, zip(*self.changes, strict=True))
+        self.changes = [(owners, changes)]
         order = np.argsort(owners, kind="stable")
         changes, firsts = changes[order].astype(np.float64), np.searchsorted(owners[order], ids)
         return [changes[first : first + count] for first, count in zip(firsts.tolist(), n_iter.tolist(), strict=True)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from .._base.precision import plain_arithmetic
 from .._base.types import Array
-from .._inputs.options import fresh_seed
+from .._inputs.options import fresh_seed, warn_of_replacement
 from .._inputs.request import Request
 from .._operands.cells import Cells, SparseCells, StackedCells
 from .._operands.checksum import checksum
@@ -15,7 +15,7 @@ from .._operands.placement import Placement
 from .._operands.routes import visited_cells
 from .._operands.survey import Survey
 from .._results.restarts import Restarts
-from .._solvers.choice import SOLVERS, block_descent, choose_solver
+from .._solvers.choice import SOLVERS, block_descent, choose_solver, why_no_lm_steps
 from .._solvers.compiled import compiled_loop
 from .._solvers.problem import Problem
 from .._solvers.solver import Solver
@@ -25,7 +25,7 @@ from .dispersion import with_estimated_dispersion
 from .finish import describe, finish, least_model_first, with_leverage
 from .loop import Loop
 from .memory import Memory
-from .prepare import prepare_operand, prepare_starts
+from .prepare import prepare_operands, prepare_starts
 from .processes import Processes
 from .quality import slice_means
 from .resume import check_processes, identity, resume
@@ -63,9 +63,9 @@ def solve(
 
         cells = visited_cells(request.data.cells, model.loss)
         placement = Placement(options.backend, options.device, options.dtype, memory.for_data)
-        starts = prepare_starts(model, prepare_operand(request, cells, placement, processes), options)
+        starts = prepare_starts(model, *prepare_operands(request, cells, placement, processes), options)
         problem = starts.problem
-        kind, wave_size = _choose_solver(request, problem, memory, saved, processes)
+        kind, batch_size = _choose_solver(request, problem, memory, saved, processes)
         solver = kind(problem, options.tol)
         run, checkpoint = _begin(request, cells, solver, saved, processes)
         description = describe(model, request.data.absent, kind.name, run.seed)
@@ -76,17 +76,17 @@ def solve(
             return restarts.on(request.data.device)
 
         def asks_to_stop(run: Run) -> bool:
-            assert observer and run.wave
-            return observer(run.wave.iteration, snapshot)
+            assert observer and run.batch
+            return observer(run.batch.iteration, snapshot)
 
         signals = stack.enter_context(HeldSignals(saves=bool(checkpoint or save)))
         with ProgressBar(processes.index == 0 and options.progress, options.max_iter) as bar:
             loop = Loop(
                 solver=solver,
-                compiled=compiled_loop(solver, wave_size) if options.max_iter else None,
+                compiled=compiled_loop(solver, batch_size) if options.max_iter else None,
                 starts=starts,
                 max_iter=options.max_iter,
-                wave_size=wave_size,
+                batch_size=batch_size,
                 processes=processes,
                 signals=signals,
                 bar=bar,
@@ -94,7 +94,7 @@ def solve(
                 asks_to_stop=asks_to_stop if observer else None,
             )
             stop = loop.drive(run)
-            del loop  # and with it the core's copies of the data
+            del loop  # and with it the extension's copies of the data
         own = finish(problem, model, description, run, exact=True, ranks=options.ranks_restarts)
         restarts, stop = processes.collect(own, lambda: Stop.INTERRUPTED if signals.received else stop)
         restarts = dataclasses.replace(restarts, description=description)
@@ -113,16 +113,16 @@ def _pilot_fit(request: Request, processes: Processes) -> Restarts:
     return outcome.restarts
 
 
-def _has_row_curvature(request: Request, solver: type[Solver], complete: bool) -> bool:
+def _has_row_hessians(request: Request, solver: type[Solver], complete: bool) -> bool:
     model = request.model
-    return not (model.loss.is_gaussian and complete) and (solver.needs_row_curvature or model.start_method == "als")
+    return not (model.loss.is_gaussian and complete) and (solver.needs_row_hessians or model.start_method == "als")
 
 
 def check_affordable(request: Request, memory: Memory) -> None:
     """Refuse before anything is read or built, if not even complete data would leave room for the fit."""
     name = request.options.solver
     leanest = block_descent(request.model.loss) if name in ("auto", "gn") else SOLVERS[name]
-    memory.wave(leanest, _has_row_curvature(request, leanest, complete=True))
+    memory.batch(leanest, _has_row_hessians(request, leanest, complete=True))
 
 
 def _course(request: Request) -> dict[str, object]:
@@ -152,15 +152,17 @@ def _claim_checkpoint(request: Request, processes: Processes, stack: contextlib.
 def _choose_solver(
     request: Request, problem: Problem, memory: Memory, saved: Saved | None, processes: Processes
 ) -> tuple[type[Solver], int]:
-    """With the number of restarts in a wave. Under "auto", a run keeps the solver that it began with."""
+    """With the number of restarts in a batch. Under "auto", a run keeps the solver that it began with."""
     name, complete = request.options.solver, problem.operand.survey.complete
     solver = choose_solver(name, problem)
+    if name not in ("auto", solver.name):
+        warn_of_replacement(name, solver.name, str(why_no_lm_steps(problem)))
     if name == "auto":
-        fits = memory.allows(solver, _has_row_curvature(request, solver, complete))
+        fits = memory.allows(solver, _has_row_hessians(request, solver, complete))
         earlier, fit = zip(*processes.gather((saved and saved.identity.get("solver"), fits)), strict=True)
         solver = solver if all(fit) else block_descent(problem.loss)
         solver = next((SOLVERS[each] for each in earlier if each in SOLVERS), solver)
-    return solver, min(processes.gather(memory.wave(solver, _has_row_curvature(request, solver, complete))))
+    return solver, min(processes.gather(memory.batch(solver, _has_row_hessians(request, solver, complete))))
 
 
 def _begin(
@@ -172,8 +174,8 @@ def _begin(
         sums = checksum(cells, operand.survey, operand.unit, operand.placement)
         data = processes.gather([*processes.offset(), *sums, operand.unit, operand.survey.heaviest])
         expected = identity(request) | {"solver": solver.name, "data": data, "processes": processes.count}
-        only_listed = isinstance(cells, SparseCells) and cells.absent_missing and not cells.per_cell
-        expected["absent"] = "missing" if only_listed else "zero"
+        only_stored = isinstance(cells, SparseCells) and cells.absent_missing and not cells.per_cell
+        expected["absent"] = "missing" if only_stored else "zero"
         expected["in_lockstep"] = processes.in_lockstep
         path = processes.checkpoint_path(options.checkpoint)
         run = saved and resume(saved, path or options.checkpoint, expected, request, solver)

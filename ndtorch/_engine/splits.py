@@ -188,11 +188,9 @@ class SplitTensor(_Group):
     def checkpoint_path(self, path: Path) -> Path | None:
         return None if self.index else path
 
-    def greatest(self, readings: Tensor) -> Tensor:
-        return self._channel.reduce(readings.to(torch.float64, copy=True), dist.ReduceOp.MAX)
-
     def confer(self, stop: Stop, checkpoint_due: bool) -> tuple[Stop, bool]:
-        highest, due = self.greatest(torch.tensor([stop, checkpoint_due], device="cpu")).tolist()
+        wishes = torch.tensor([stop, checkpoint_due], dtype=torch.float64, device="cpu")
+        highest, due = self._channel.reduce(wishes, dist.ReduceOp.MAX).tolist()
         return Stop(int(highest)), bool(due)
 
     def collect(self, own: Restarts | None, stop: Callable[[], Stop]) -> tuple[Restarts, Stop]:

@@ -151,7 +151,7 @@ def broadcast(name: str, value: Any, shape: tuple[int, ...]) -> Any:
     if value is None:
         return None
     if sparse.is_sparse(value):
-        raise TypeError(f"{name} must be dense; to fit only a sparse tensor's listed cells, pass absent='missing'")
+        raise TypeError(f"{name} must be dense; to fit only a sparse tensor's stored cells, pass absent='missing'")
     array = dense_array(name, value, fill=0)
     try:
         return array.detach().broadcast_to(shape) if isinstance(array, Tensor) else np.broadcast_to(array, shape)

@@ -43,7 +43,7 @@ class LongTable:
 
     def __repr__(self) -> str:
         modes = " x ".join(f"{axis.name} {size}" for axis, size in zip(self._axes, self.shape, strict=True))
-        return f"<LongTable of {modes}: {len(self._values)} cells listed, the others {self._absent}>"
+        return f"<LongTable of {modes}: {len(self._values)} cells stored, the others {self._absent}>"
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_axes": [vars(axis) for axis in self._axes]}
@@ -190,8 +190,8 @@ def cells_of(
     order = row_major_order(shape, tuple(torch.from_numpy(table._codes))).numpy()
     if not zeros:
         mask, weights = (None if extra is None else _per_row(extra, table)[order] for extra in (mask, weights))
-    indices, listed = tuple(torch.from_numpy(table._codes[:, order].copy())), torch.from_numpy(table._values[order])
-    return SparseCells(shape, indices, listed, not zeros, mask, weights, per_cell=not zeros), table._axes, absent
+    indices, stored = tuple(torch.from_numpy(table._codes[:, order].copy())), torch.from_numpy(table._values[order])
+    return SparseCells(shape, indices, stored, not zeros, mask, weights, per_cell=not zeros), table._axes, absent
 
 
 def _per_row(extra: Array, table: LongTable) -> Array:

@@ -87,8 +87,8 @@ def _fields(name: str, value: Any) -> Variables:
         for field in value.dtype.names:
             yield from _fields(f"{name}.{field}", value[field].item())
     else:
-        kind = {"O": "cell", "U": "char", "V": "struct", "c": "double, but complex"}.get(value.dtype.kind)
-        yield name, _Other(kind) if kind else value
+        other = {"O": "cell", "U": "char", "V": "struct", "c": "double, but complex"}.get(value.dtype.kind)
+        yield name, _Other(other) if other else value
 
 
 def _of_version_7_3(group: Any, prefix: str = "") -> Variables:

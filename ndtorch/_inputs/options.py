@@ -59,11 +59,17 @@ def read_options(data: Data, model: Model, arguments: Arguments) -> Options:
     )
 
 
+def warn_of_replacement(named: str, used: str, reason: str) -> None:
+    checks.warn(f"solver={named!r} is replaced by {used!r}, since {reason}; pass solver='auto'", UserWarning)
+
+
 def _solver(name: Any, model: Model) -> str:
     checks.choice("solver", name, ("auto", *SOLVERS))
     if model.pooled is not None and name in ("mu", "active-set"):
         raise ValueError(f"solver={name!r} cannot fit a pooled mode; use solver='auto'")
-    if model.pooled is not None:  # it updates the other modes as "hals" and "pg" do
+    if model.pooled is not None:
+        if name not in ("auto", Pooling.name):
+            warn_of_replacement(name, Pooling.name, "no other solver can fit a pooled mode")
         return Pooling.name
     if name == Pooling.name:
         raise ValueError(f"solver={name!r} is for a fit with pooled=mode; use solver='auto'")

@@ -66,8 +66,8 @@ def read_coordinates(tensor: Any, absent_missing: bool, reserve: Reserve) -> Coo
     elif is_instance(tensor, "pyttb", "sptensor"):
         indices, values = tensor.subs.reshape(-1, len(shape)).T, tensor.vals.ravel()
     else:
-        listed = tensor.asformat("coo")
-        indices, values = listed.coords, listed.data
+        stored = tensor.asformat("coo")
+        indices, values = stored.coords, stored.data
     rows, values = tuple(map(_as_index, indices)), to_torch(real_array("tensor", values))
     for mode, (index, size) in enumerate(zip(rows, shape, strict=True)):
         if len(index) and not 0 <= int(index.min()) <= int(index.max()) < size:
@@ -96,7 +96,7 @@ def _of_torch(tensor: Tensor, reserve: Reserve) -> tuple[Any, Any]:
 def _of_scipy(tensor: Any, absent_missing: bool, reserve: Reserve) -> tuple[Any, Any]:
     if absent_missing and tensor.format in ("dia", "bsr"):
         raise ValueError(
-            f"absent='missing' needs to know which cells are listed, which the {tensor.format.upper()} format does "
+            f"absent='missing' needs to know which cells are stored, which the {tensor.format.upper()} format does "
             "not keep; build the array as COO or CSR"
         )
     if tensor.format != "coo":

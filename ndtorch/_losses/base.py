@@ -16,7 +16,7 @@ Draw = Callable[[Array, Array, np.random.Generator], Array]
 
 
 class Formula(NamedTuple):
-    """The loss's twin in core/kernels/losses.hpp and in _backends/gpu/cells.py."""
+    """The loss's twin in core/data/losses.hpp and in _backends/gpu/cells.py."""
 
     name: str
     parameter: float = 0.0
@@ -120,7 +120,7 @@ class Loss(ABC):
 
     @abstractmethod
     def terms(self, data: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
-        """The slope in the model, and a curvature that is never negative."""
+        """The derivative in the model, and a curvature that is never negative."""
 
     def majorant(self, data: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
         """The numerator and denominator of a multiplicative update."""

@@ -60,8 +60,10 @@ class BetaDivergence(Loss):
         """Where the loss is not convex, the second derivative is raised to the Fisher information m^(beta - 2)."""
         model = above_zero(data, model)
         fisher = model ** (self.beta - 2)
-        bend = (self.beta - 1) + (2 - self.beta) * (data / model)
-        return fisher * (model - data), fisher * (bend if self.is_convex else bend.clamp_min(1))
+        second_derivative = (self.beta - 1) + (2 - self.beta) * (data / model)
+        return fisher * (model - data), fisher * (
+            second_derivative if self.is_convex else second_derivative.clamp_min(1)
+        )
 
     def majorant(self, data: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
         model = above_zero(data, model)

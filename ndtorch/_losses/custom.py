@@ -43,23 +43,23 @@ class CallableLoss(Loss):
             values = self.values(data.clone(), point)
             if not values.requires_grad:
                 raise ValueError("loss must be differentiable by autograd in its second argument, the model")
-            (slope,) = torch.autograd.grad(values.sum(), point, create_graph=True)
-            if not slope.requires_grad:
-                return slope, torch.zeros_like(slope)
-            (bend,) = torch.autograd.grad(slope.sum(), point, materialize_grads=True)
-        return slope.detach(), bend
+            (derivative,) = torch.autograd.grad(values.sum(), point, create_graph=True)
+            if not derivative.requires_grad:
+                return derivative, torch.zeros_like(derivative)
+            (second_derivative,) = torch.autograd.grad(derivative.sum(), point, materialize_grads=True)
+        return derivative.detach(), second_derivative
 
     def terms(self, data: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
         """The curvature stays useful where the second derivative is zero or negative.
 
-        It is the greatest of the second derivative, the secant slope to the datum (for Huber's loss, the
+        It is the greatest of the second derivative, the secant derivative to the datum (for Huber's loss, the
         weight of iteratively reweighted least squares), and what keeps a cell's step near its own magnitude.
         """
-        slope, bend = self._derivatives(data, model)
+        derivative, second_derivative = self._derivatives(data, model)
         gap, reach = model - data, model.abs() + data.abs()
-        secant = (slope - self._derivatives(data, data)[0]) / gap.abs().clamp_min(1e-6 * reach).copysign(gap)
-        bounds = torch.stack([bend, secant, 0.1 * slope.abs() / reach]).nan_to_num(0.0, 0.0, 0.0)
-        return slope.nan_to_num(0.0, 0.0, 0.0), bounds.amax(0)
+        secant = (derivative - self._derivatives(data, data)[0]) / gap.abs().clamp_min(1e-6 * reach).copysign(gap)
+        bounds = torch.stack([second_derivative, secant, 0.1 * derivative.abs() / reach]).nan_to_num(0.0, 0.0, 0.0)
+        return derivative.nan_to_num(0.0, 0.0, 0.0), bounds.amax(0)
 
     def magnitude(self, moments: Moments, unit: float) -> float:
         return 0.0

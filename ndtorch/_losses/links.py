@@ -80,12 +80,12 @@ class BinomialLoss(Loss):
     def terms(self, data: Tensor, model: Tensor) -> tuple[Tensor, Tensor]:
         if self.link == "logit":
             yes, no = self._chances(model)
-            slope = (1 - data) * yes - data * no
-            return slope, torch.maximum(yes * no, slope.abs() / _MOST_LOGIT_STEP)
+            derivative = (1 - data) * yes - data * no
+            return derivative, torch.maximum(yes * no, derivative.abs() / _MOST_LOGIT_STEP)
         model = above_zero(data, model)
         inverse = 1 / (model * (1 + model))
-        bend = (data * (1 + 2 * model) - (1 - data) * model * model) * inverse * inverse
-        return ((1 - data) * model - data) * inverse, bend.clamp_min(0)
+        second_derivative = (data * (1 + 2 * model) - (1 - data) * model * model) * inverse * inverse
+        return ((1 - data) * model - data) * inverse, second_derivative.clamp_min(0)
 
     def outside_domain(self, data: Any) -> Any:
         return (data < 0) | (data > 1)

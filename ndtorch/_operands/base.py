@@ -9,7 +9,7 @@ from typing import ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from .._backends import Quadratic
+from .._backends import Quadratic, Second
 from .._backends.interface import KernelLost, Resident
 from .._base.types import Array
 from .._losses import POISSON, Loss
@@ -46,6 +46,7 @@ class Operand(ABC):
     """
 
     is_one_tensor = True  # for all restarts
+    is_sparse = False  # whether a pass visits only the stored cells
     is_streamed = False  # whether each pass reads dense data anew
 
     def __init__(self, shape: tuple[int, ...], survey: Survey, unit: float, placement: Placement) -> None:
@@ -64,15 +65,19 @@ class Operand(ABC):
         """For nearly complete data, with any value in the missing cells. It is not yet divided by `unit`."""
 
     @abstractmethod
-    def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
-        """The MTTKRPs of `loss.terms`. The curvature is contracted with the pairs of each row instead."""
+    def contract_terms(self, loss: Loss, factors: Factors, mode: int, kind: Second) -> tuple[Tensor, Tensor]:
+        """For each row of one factor: the loss's gradient, and its `Second`."""
 
     def select(self, ids: Tensor) -> None:  # noqa: B027
         """Take note of which restarts the factors will belong to. Most operands treat all alike."""
 
-    def agree(self, flags: Array) -> Array:
-        """Flags that decide which contractions come next, made the same for all processes that share this operand."""
-        return flags
+    def agree(self, readings: list[Array]) -> list[Array]:
+        """Numbers that decide which contractions come next, made the same for all processes that share this operand."""
+        return readings
+
+    def with_local(self, local: "Operand") -> "Operand":
+        """The same whole tensor, with another operand for this process's part."""
+        return local
 
     def resident(self) -> Resident | None:
         """All the cells, if they are held in memory."""
@@ -85,21 +90,23 @@ class Operand(ABC):
     def quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
         """The loss's quadratic model in one factor. For the Gaussian loss it is exact."""
         if not (loss.is_gaussian and self.complete):
-            return Quadratic(*self.contract_terms(loss, factors, mode, False), per_row=True)
+            return Quadratic(*self.contract_terms(loss, factors, mode, Second.HESSIAN), per_row=True)
         gram = self.gram(factors, mode)
         return Quadratic(self.mttkrp(factors, mode).baddbmm_(gram, factors[mode], beta=-1 / self.unit), gram, False)
 
     def majorant(self, loss: Loss, factors: Factors, mode: int) -> tuple[Tensor, Tensor]:
         """The numerator and denominator of a multiplicative update."""
         if not (loss.is_gaussian and self.complete):
-            return self.contract_terms(loss, factors, mode, True)
+            return self.contract_terms(loss, factors, mode, Second.MAJORANT)
         return self.mttkrp(factors, mode) / self.unit, torch.bmm(self.gram(factors, mode), factors[mode])
 
     def mttkrp_of_weights(self, factors: Factors, mode: int) -> Tensor:
         """Of the tensor that has each observed cell's weight, and zeros elsewhere."""
         if self.complete:
             return column_sums(factors, mode).expand_as(factors[mode])
-        return self.contract_terms(POISSON, factors, mode, True)[1]  # the denominator of its multiplicative update
+        return self.contract_terms(POISSON, factors, mode, Second.MAJORANT)[
+            1
+        ]  # the denominator of its multiplicative update
 
     def gram(self, factors: Factors, skip: int) -> Tensor:
         """The elementwise product of the other modes' Gram matrices."""

@@ -90,7 +90,7 @@ class SparseCells:
         return len(self.values)
 
     def is_plain(self) -> bool:
-        """Whether every listed cell is observed, with weight one."""
+        """Whether every stored cell is observed, with weight one."""
         has_nan = len(self) > 0 and self.values.is_floating_point() and bool(self.values.amax().isnan())
         return self.mask is None and self.weights is None and not has_nan
 
@@ -99,7 +99,7 @@ class SparseCells:
         return (slice(first, first + length) for first in range(0, len(self), length))
 
     def read(self, span: slice) -> list[Tensor | None]:
-        """Like `DenseCells.read`, for a span of the listed cells."""
+        """Like `DenseCells.read`, for a span of the stored cells."""
 
         def at_cells(array: Array | Tensor | None) -> Tensor | None:
             if array is None:
@@ -129,7 +129,7 @@ class SparseCells:
         return replace(own, shape=shape, indices=indices, mask=mask, weights=weights)
 
     def taken(self, chosen: Tensor) -> SparseCells:
-        """Only the listed cells at which a host tensor is true."""
+        """Only the stored cells at which a host tensor is true."""
         index = chosen.numpy() if self.per_cell else ...
         mask, weights = (None if extra is None else extra[index] for extra in (self.mask, self.weights))
         indices = tuple(each[chosen] for each in self.indices)
@@ -146,7 +146,7 @@ class SparseCells:
 
 
 class _Slabs(LazyArray):
-    """One value per listed cell, which read like an array, one row-major slab at a time."""
+    """One value per stored cell, which read like an array, one row-major slab at a time."""
 
     def __init__(self, cells: SparseCells, values: Tensor, fill: float) -> None:
         self.shape, self.dtype = cells.shape, values.dtype

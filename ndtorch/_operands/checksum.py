@@ -24,7 +24,7 @@ def _crc(tensors: Iterable[Tensor], value: int = 0) -> int:
 def checksum(cells: DenseCells | SparseCells, survey: Survey, unit: float, placement: Placement) -> list[int]:
     """One CRC each of the indices of sparse cells, the values, and any weights. It ignores how they are cut up."""
     if isinstance(cells, SparseCells):
-        return _of_listed(cells, survey, unit, placement)
+        return _of_sparse(cells, survey, unit, placement)
     sequence, sums = tiling.storage_sequence(cells.strides), [0] if survey.complete else [0, 0]
     for _, parts in stream(cells, placement, 1 << 20, by_chunks=False):
         cleaned = [part for part in clean(parts, survey, placement.dtype) if part is not None]
@@ -32,7 +32,7 @@ def checksum(cells: DenseCells | SparseCells, survey: Survey, unit: float, place
     return sums
 
 
-def _of_listed(cells: SparseCells, survey: Survey, unit: float, placement: Placement) -> list[int]:
+def _of_sparse(cells: SparseCells, survey: Survey, unit: float, placement: Placement) -> list[int]:
     spans, firsts = list(cells.spans(placement.budget // 64)), [0, *itertools.accumulate(cells.shape)]
     index_type = torch.int32 if firsts[-1] < 2**31 else torch.int64
     rows = zip(cells.indices, firsts, strict=False)

@@ -14,21 +14,21 @@ from .base import Operand
 _SHORT_MODE = 32  # a mode no longer than this is kept whole, if the core has room
 _MOST_CORE_CELLS = 1 << 15
 _MOST_EXACT_CELLS = 1 << 12
-_SPARE_DIRECTIONS = 6
+_EXTRA_DIRECTIONS = 6
 _ALWAYS_AFFORDABLE = 1 << 20  # bytes
 _SWEEPS = 2
 _LEAST_SHARE_HELD = 0.8  # of the data's sum of squares
 _LEAST_DENSITY = 0.25
 
 
-def core_shape(shape: Sequence[int], rank: int) -> list[int] | None:
+def tucker_core_shape(shape: Sequence[int], rank: int) -> list[int] | None:
     """A few more directions than components, or None if the core would have too few or be too large."""
     if math.prod(shape) <= _MOST_EXACT_CELLS:
         return list(shape)
     exact = [min(size, math.prod(shape) // size) for size in shape]  # no unfolding has a higher rank
     if math.prod(exact) <= _MOST_EXACT_CELLS:
         return exact
-    for directions in range(rank + _SPARE_DIRECTIONS, rank, -1):
+    for directions in range(rank + _EXTRA_DIRECTIONS, rank, -1):
         for short in (_SHORT_MODE, 0):
             sizes = [size if size <= short else min(size, directions) for size in shape]
             sizes = [min(size, math.prod(sizes) // size) for size in sizes]
@@ -37,18 +37,18 @@ def core_shape(shape: Sequence[int], rank: int) -> list[int] | None:
     return None
 
 
-def planned_core(operand: Operand, rank: int) -> list[int] | None:
+def planned_tucker_core(operand: Operand, rank: int) -> list[int] | None:
     """The shape of the core, if nothing that is known before reading the data rules one out."""
-    survey, shape, sizes = operand.survey, operand.shape, core_shape(operand.shape, rank)
+    survey, shape, sizes = operand.survey, operand.shape, tucker_core_shape(operand.shape, rank)
     is_scattered = survey.cells > _MOST_CORE_CELLS and survey.nonzero < _LEAST_DENSITY * survey.cells
     if sizes is None or is_scattered or not survey.rms or not operand.is_one_tensor:
         return None
-    arm_heights = [math.prod(sizes) // kept for kept, size in zip(sizes, shape, strict=True) if kept < size]
-    arm_bytes = 8 * sum(shape) * max(arm_heights, default=0)
-    return sizes if 2 * arm_bytes <= max(operand.budget // 3, _ALWAYS_AFFORDABLE) else None
+    residual_heights = [math.prod(sizes) // kept for kept, size in zip(sizes, shape, strict=True) if kept < size]
+    residual_bytes = 8 * sum(shape) * max(residual_heights, default=0)
+    return sizes if 2 * residual_bytes <= max(operand.budget // 3, _ALWAYS_AFFORDABLE) else None
 
 
-def has_arm(sizes: Sequence[int], mode: int) -> bool:
+def has_residual(sizes: Sequence[int], mode: int) -> bool:
     """For a long mode. Otherwise its basis holds it all."""
     return sizes[mode] ** 2 < math.prod(sizes)
 
@@ -78,13 +78,13 @@ def compress(operand: Operand, sizes: Sequence[int]) -> Compressed | None:
     if not _LEAST_SHARE_HELD <= share_held < math.inf:
         return None
     kept: list[Array | None] = [None] * len(shape)
-    arms: list[Array | None] = [None] * len(shape)
+    residuals: list[Array | None] = [None] * len(shape)
     for other in long_modes:
         kept[other] = bases[other].numpy()
-        if has_arm(sizes, other):
-            arm = reduced if other == mode else reduce(other)
-            arms[other] = (arm - arm @ bases[other].T @ bases[other]).contiguous().numpy()
-    return Compressed(core.contiguous().numpy(), kept, arms)
+        if has_residual(sizes, other):
+            residual = reduced if other == mode else reduce(other)
+            residuals[other] = (residual - residual @ bases[other].T @ bases[other]).contiguous().numpy()
+    return Compressed(core.contiguous().numpy(), kept, residuals)
 
 
 def _leading_directions(matrix: Tensor, count: int) -> Tensor:

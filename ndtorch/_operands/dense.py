@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._backends import Block, Quadratic
+from .._backends import Block, Quadratic, Second
 from .._backends.interface import Resident
-from .._backends.portable import contractions, pairs
+from .._backends.portable import contractions
 from .._base.precision import widest
 from .._losses import Loss
 from .base import Factors, Operand, cut_anew_if_a_kernel_fails, groups_of, khatri_rao, without
@@ -129,12 +129,12 @@ class DenseOperand(Operand):
         return total
 
     @cut_anew_if_a_kernel_fails
-    def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
+    def contract_terms(self, loss: Loss, factors: Factors, mode: int, kind: Second) -> tuple[Tensor, Tensor]:
         restarts, rank, size = factors[mode].shape
-        width = rank if majorant else pairs.count(rank)
+        width = kind.height(rank)
         totals: list[Tensor] = []
         for task in self._tasks(factors, mode, width, self.tile_limits(loss, rank)):
-            parts = self.backend.dense_terms(loss, task.block, task.factors, majorant)
+            parts = self.backend.dense_terms(loss, task.block, task.factors, kind)
             if not totals and parts[0].shape == factors[mode].shape:
                 totals = list(parts)
                 continue

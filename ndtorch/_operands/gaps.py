@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._backends import Quadratic
+from .._backends import Quadratic, Second
 from .._backends.interface import Resident
-from .._backends.portable import pairs
+from .._backends.portable import packed
 from .._losses import Loss
 from .base import Factors, Operand
 from .dense import DenseOperand
@@ -32,7 +32,7 @@ class GapsOperand(Operand):
 
     def resident(self) -> Resident | None:
         filled, gaps = self._filled.resident(), self._gaps.resident()
-        return filled and gaps and filled._replace(listed=gaps.listed)
+        return filled and gaps and filled._replace(sparse=gaps.sparse)
 
     def reduce(self, bases: Sequence[Tensor], mode: int) -> Tensor:
         return self._filled.reduce(bases, mode)
@@ -40,16 +40,17 @@ class GapsOperand(Operand):
     def precise_quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
         return self._less_the_gaps(self._filled.precise_quadratic(loss, factors, mode), loss, factors, mode)
 
-    def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
-        if not majorant:
-            return self._less_the_gaps(self._filled.quadratic(loss, factors, mode), loss, factors, mode)[:2]
-        first, second = self._gaps.contract_terms(loss, factors, mode, True)
+    def contract_terms(self, loss: Loss, factors: Factors, mode: int, kind: Second) -> tuple[Tensor, Tensor]:
+        if kind is not Second.MAJORANT:
+            model = self._less_the_gaps(self._filled.quadratic(loss, factors, mode), loss, factors, mode)
+            return model.gradient, model.curvature if kind is Second.HESSIAN else model.diagonal()
+        first, second = self._gaps.contract_terms(loss, factors, mode, Second.MAJORANT)
         numerator, denominator = self._filled.majorant(loss, factors, mode)
         return numerator - first, (denominator - second).clamp_min(0)
 
     def _less_the_gaps(self, filled: Quadratic, loss: Loss, factors: Factors, mode: int) -> Quadratic:
-        first, second = self._gaps.contract_terms(loss, factors, mode, False)
-        rank, shared = first.shape[1], pairs.packed(filled.curvature).unsqueeze(-1)
+        first, second = self._gaps.contract_terms(loss, factors, mode, Second.HESSIAN)
+        rank, shared = first.shape[1], packed.pack(filled.curvature).unsqueeze(-1)
         curvature = shared - second
         # A column that lives in the missing cells alone would be left with rounding for its curvature.
         curvature[:, :rank].clamp_(min=shared[:, :rank] * (100 * torch.finfo(shared.dtype).eps))

@@ -6,13 +6,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from .._base import costs
 from .._losses import Loss
 from .base import Operand
 from .cells import Cells, DenseCells, SparseCells, StackedCells
 from .dense import DenseOperand
 from .gaps import GapsOperand
 from .placement import Placement
-from .sparse import SparseOperand, listing_bytes
+from .sparse import SparseOperand, csr_bytes
 from .stacked import StackedOperand
 from .store import Store, clean
 from .streaming import stream
@@ -20,9 +21,6 @@ from .survey import Survey
 
 MOST_CELLS_ONE_BY_ONE = 10**11  # of a sparse tensor whose absent cells each need a term; a pass takes minutes
 _FEWEST_CELLS = 1 << 14  # below this, every route is as quick as another
-# The share of listed cells at which a list costs as much as the dense tensor.
-_GAUSSIAN_BREAK_EVEN = 0.12
-_OTHER_BREAK_EVEN = 0.4
 _MOST_MISSING_IN_A_SLICE = 0.75  # beyond this, subtracting the missing cells' terms would lose precision
 
 
@@ -45,9 +43,9 @@ def make_operand(cells: Cells, loss: Loss, own: Survey, whole: Survey, unit: flo
     if isinstance(cells, StackedCells):
         return StackedOperand(cells, whole, unit, placement)
     zeros_are_free = whole.complete and loss.power_at_zero is not None
-    listed = own.nonzero if zeros_are_free else own.observed
-    break_even = _GAUSSIAN_BREAK_EVEN if whole.complete and loss.is_gaussian else _OTHER_BREAK_EVEN
-    list_is_quicker = listed < break_even * own.cells
+    stored = own.nonzero if zeros_are_free else own.observed
+    break_even = costs.GAUSSIAN_BREAK_EVEN if whole.complete and loss.is_gaussian else costs.OTHER_BREAK_EVEN
+    sparse_is_quicker = stored < break_even * own.cells
     has_gaps = loss.is_gaussian and whole.nearly_complete and not whole.complete
 
     if isinstance(cells, SparseCells):
@@ -55,11 +53,13 @@ def make_operand(cells: Cells, loss: Loss, own: Survey, whole: Survey, unit: flo
         dense_fits = own.cells >= _FEWEST_CELLS and dense_bytes <= placement.budget // 3
         # Among shards, one that is complete by itself must still answer as the others do.
         must_be_dense = has_gaps or not (cells.absent_missing or whole.complete)
-        if not must_be_dense and (list_is_quicker or not dense_fits):
+        if not must_be_dense and (sparse_is_quicker or not dense_fits):
             return SparseOperand(cells, whole, unit, placement)
         cells = cells.by_slabs()
-    elif list_is_quicker and own.cells >= _FEWEST_CELLS and _list_fits(listed, cells, placement):
-        kept = _list(cells, whole, placement, lambda values, weights: values if zeros_are_free else _given(weights))
+    elif sparse_is_quicker and own.cells >= _FEWEST_CELLS and _csr_fits(stored, cells, placement):
+        kept = _as_sparse(
+            cells, whole, placement, lambda values, weights: values if zeros_are_free else _given(weights)
+        )
         return SparseOperand(kept, whole, unit, placement)
 
     if has_gaps and (operand := _with_gaps(cells, own, whole, unit, placement)):
@@ -72,11 +72,11 @@ def _given(weights: Tensor | None) -> Tensor:
     return weights
 
 
-def _list_fits(count: int, cells: DenseCells, placement: Placement) -> bool:
-    return 2 * listing_bytes(count, len(cells.shape), placement.dtype) <= placement.budget // 3
+def _csr_fits(count: int, cells: DenseCells, placement: Placement) -> bool:
+    return 2 * csr_bytes(count, len(cells.shape), placement.dtype) <= placement.budget // 3
 
 
-def _list(
+def _as_sparse(
     cells: DenseCells, survey: Survey, placement: Placement, marks: Callable[[Tensor, Tensor | None], Tensor]
 ) -> SparseCells:
     """The cells at which `marks(values, weights)` is not zero. They come slab by slab, which is all a sort needs."""
@@ -93,12 +93,12 @@ def _list(
 
 
 def _with_gaps(cells: DenseCells, own: Survey, whole: Survey, unit: float, placement: Placement) -> Operand | None:
-    if not _list_fits(own.cells - own.observed, cells, placement):
+    if not _csr_fits(own.cells - own.observed, cells, placement):
         return None
-    gaps = _list(cells, whole, placement, lambda _, weights: _given(weights) == 0)
+    gaps = _as_sparse(cells, whole, placement, lambda _, weights: _given(weights) == 0)
     for index, size in zip(gaps.indices, cells.shape, strict=True):
         if len(index) and index.bincount().max() > _MOST_MISSING_IN_A_SLICE * own.cells / size:
             return None
     filled = DenseOperand(Store(cells, whole, placement, fill=whole.mean), whole, unit, placement)
-    listed = SparseCells(cells.shape, gaps.indices, torch.full_like(gaps.values, whole.mean), absent_missing=True)
-    return GapsOperand(filled, SparseOperand(listed, whole, unit, placement))
+    stored = SparseCells(cells.shape, gaps.indices, torch.full_like(gaps.values, whole.mean), absent_missing=True)
+    return GapsOperand(filled, SparseOperand(stored, whole, unit, placement))

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends import Quadratic
+from .._backends import Quadratic, Second
 from .._base.types import Array
 from .._losses import Loss
 from .base import Factors, Operand
@@ -20,6 +21,7 @@ class ShardedOperand(Operand):
     ) -> None:
         super().__init__(shape, local.survey, local.unit, local.placement)
         self._local, self._mode, self._add_up = local, mode, add_up
+        self.is_sparse = local.is_sparse
         self._rows = slice(first, first + local.shape[mode])
         self._cut = Cached[Tensor]()  # the same object keeps the local operand's caches valid
 
@@ -28,8 +30,15 @@ class ShardedOperand(Operand):
         own = self._cut.get([whole], lambda: whole[..., self._rows].contiguous())
         return [own if mode == self._mode else factor for mode, factor in enumerate(factors)]
 
-    def agree(self, flags: Array) -> Array:
-        return self._add_up(torch.from_numpy(flags).int()).numpy() > 0
+    def agree(self, readings: list[Array]) -> list[Array]:
+        """Those of the process that holds the first slices. The others add zeros to them."""
+        flat = np.concatenate([each.ravel() for each in readings], dtype=np.float64)
+        agreed = self._add_up(torch.from_numpy(flat if self._rows.start == 0 else np.zeros_like(flat))).numpy()
+        parts = np.split(agreed, np.cumsum([each.size for each in readings[:-1]]))
+        return [part.reshape(each.shape) for part, each in zip(parts, readings, strict=True)]
+
+    def with_local(self, local: Operand) -> Operand:
+        return ShardedOperand(local, self.shape, self._mode, self._rows.start, self._add_up)
 
     def precise_quadratic(self, loss: Loss, factors: Factors, mode: int) -> Quadratic:
         if not (loss.is_gaussian and self.complete):
@@ -54,7 +63,7 @@ class ShardedOperand(Operand):
     def reduce(self, bases: Sequence[Tensor], mode: int) -> Tensor:
         return self._summed(self._local.reduce(self._own(bases), mode), mode)
 
-    def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
-        parts = self._local.contract_terms(loss, self._own(factors), mode, majorant)
+    def contract_terms(self, loss: Loss, factors: Factors, mode: int, kind: Second) -> tuple[Tensor, Tensor]:
+        parts = self._local.contract_terms(loss, self._own(factors), mode, kind)
         both, rank = self._summed(torch.cat(parts, 1), mode), factors[0].shape[1]
         return both[:, :rank], both[:, rank:]

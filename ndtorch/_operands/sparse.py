@@ -1,6 +1,6 @@
-"""Sparse data. Time and memory follow the listed cells.
+"""Sparse data. Time and memory follow the stored cells.
 
-If absent cells are missing, the listed ones are all there is. If they are zeros, their share of the Gaussian
+If absent cells are missing, the stored ones are all there is. If they are zeros, their share of the Gaussian
 or Poisson loss has a closed form in the factors.
 """
 
@@ -10,9 +10,8 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from .._backends import Segments
+from .._backends import Csr, Second
 from .._backends.interface import Resident
-from .._backends.portable import pairs
 from .._base.precision import widest
 from .._losses import GAUSSIAN, Loss
 from .base import Factors, Operand, column_sums, cut_anew_if_a_kernel_fails, groups_of, without
@@ -25,7 +24,7 @@ _BYTES_TO_SORT_A_CELL = 48
 _LONG_ROW = 32  # cells
 
 
-def listing_bytes(cells: int, modes: int, dtype: torch.dtype) -> int:
+def csr_bytes(cells: int, modes: int, dtype: torch.dtype) -> int:
     """For the cells to be kept sorted by every mode, with room to sort them."""
     return cells * (modes * (4 * (modes - 1) + 2 * dtype.itemsize) + _BYTES_TO_SORT_A_CELL)
 
@@ -33,14 +32,16 @@ def listing_bytes(cells: int, modes: int, dtype: torch.dtype) -> int:
 class SparseOperand(Operand):
     """The cells are sorted once per mode if the budget allows. Otherwise each span is sorted as it is read."""
 
+    is_sparse = True
+
     def __init__(self, cells: SparseCells, survey: Survey, unit: float, placement: Placement) -> None:
         super().__init__(cells.shape, survey, unit, placement)
         self._cells, self._zeros = cells, not cells.absent_missing
         self._weighted = not (cells.is_plain() and survey.heaviest == 1)
-        self._resident = listing_bytes(len(cells), len(cells.shape), self.dtype) <= 2 * self.budget // 3
-        self._sorted: dict[int, Segments] = {}
+        self._resident = csr_bytes(len(cells), len(cells.shape), self.dtype) <= 2 * self.budget // 3
+        self._sorted: dict[int, Csr] = {}
 
-    def _sort(self, span: slice, mode: int) -> Segments:
+    def _sort(self, span: slice, mode: int) -> Csr:
         indices = [index[span].to(self.device) for index in self._cells.indices]
         starts, sort = self.backend.sorting(indices[mode], self.shape[mode])
         parts = parts_on(self._cells.read(span), self.device)
@@ -51,19 +52,19 @@ class SparseOperand(Operand):
         values, weights = observed(parts, self.dtype, self.survey.heaviest) if self._weighted else (parts[0], None)
         assert values is not None
         weights = None if weights is None else sort(weights.to(self.dtype))
-        return Segments(starts, others, sort(values.to(self.dtype)) * (1 / self.unit), weights, self._zeros)
+        return Csr(starts, others, sort(values.to(self.dtype)) * (1 / self.unit), weights, self._zeros)
 
     def resident(self) -> Resident | None:
         if not self._resident:
             return None
         return Resident(
-            self.shape, None, [next(self._segments(mode, len(self._cells))) for mode in range(len(self.shape))]
+            self.shape, None, [next(self._csr_spans(mode, len(self._cells))) for mode in range(len(self.shape))]
         )
 
-    def _segments(self, mode: int, most: int) -> Iterator[Segments]:
+    def _csr_spans(self, mode: int, most: int) -> Iterator[Csr]:
         """All the cells, at most `most` at a time."""
         if not self._resident:
-            most = min(most, self.budget // 3 // listing_bytes(1, len(self.shape), self.dtype))
+            most = min(most, self.budget // 3 // csr_bytes(1, len(self.shape), self.dtype))
             yield from (self._sort(span, mode) for span in self._cells.spans(most))
             return
         if mode not in self._sorted:
@@ -75,7 +76,7 @@ class SparseOperand(Operand):
         for span in self._cells.spans(most):
             values, weights = whole.values[span], None if whole.weights is None else whole.weights[span]
             starts = (whole.starts - span.start).clamp(0, len(values))
-            yield Segments(starts, whole.others[:, span], values, weights, whole.zeros)
+            yield Csr(starts, whole.others[:, span], values, weights, whole.zeros)
 
     @cut_anew_if_a_kernel_fails
     def _summed(
@@ -90,7 +91,7 @@ class SparseOperand(Operand):
             length = max(1, min(count, limit // per_cell))
             groups = groups_of(restarts, limit // (per_cell * length))
         totals: list[Tensor] = []
-        for cells in self._segments(mode, length):
+        for cells in self._csr_spans(mode, length):
             chosen = ([factor[group] for factor in factors] for group in groups)
             results = [contract(cells, own[mode], without(own, mode)) for own in chosen]
             parts = list(results[0]) if len(groups) == 1 else [torch.cat(each) for each in zip(*results, strict=True)]
@@ -108,7 +109,7 @@ class SparseOperand(Operand):
             factors = [factor.to(wide) for factor in factors]
         rank = factors[0].shape[1]
         mode = self._mode_for_sums()
-        (total,) = self._summed(lambda *given: [self.backend.listed_loss(loss, *given)], loss, factors, mode, rank)
+        (total,) = self._summed(lambda *given: [self.backend.sparse_loss(loss, *given)], loss, factors, mode, rank)
         if not self._zeros:
             return total
         of_zeros = 0.5 * self.gram(factors, -1) if loss.is_gaussian else column_sums(factors, -1)
@@ -116,16 +117,16 @@ class SparseOperand(Operand):
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
         rank = factors[0].shape[1]
-        (total,) = self._summed(lambda *given: [self.backend.listed_mttkrp(*given)], GAUSSIAN, factors, mode, rank)
+        (total,) = self._summed(lambda *given: [self.backend.sparse_mttkrp(*given)], GAUSSIAN, factors, mode, rank)
         return total.mul_(self.unit)
 
-    def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
+    def contract_terms(self, loss: Loss, factors: Factors, mode: int, kind: Second) -> tuple[Tensor, Tensor]:
         rank = factors[0].shape[1]
 
-        def contract(cells: Segments, factor: Tensor, others: Factors) -> tuple[Tensor, Tensor]:
-            return self.backend.listed_terms(loss, cells, factor, others, majorant)
+        def contract(cells: Csr, factor: Tensor, others: Factors) -> tuple[Tensor, Tensor]:
+            return self.backend.sparse_terms(loss, cells, factor, others, kind)
 
-        first, second = self._summed(contract, loss, factors, mode, rank if majorant else pairs.count(rank))
-        if self._zeros:  # Poisson: every cell adds one to the slope, or to the denominator
-            (second if majorant else first).add_(column_sums(factors, mode))
+        first, second = self._summed(contract, loss, factors, mode, kind.height(rank))
+        if self._zeros:  # Poisson: every cell adds one to the derivative, or to the denominator
+            (second if kind is Second.MAJORANT else first).add_(column_sums(factors, mode))
         return first, second

@@ -2,9 +2,10 @@
 
 from torch import Tensor
 
-from .._backends import Block
+from .._backends import Block, Second
 from .._backends.interface import Resident
 from .._backends.portable import contractions
+from .._base.transfer import upload
 from .._losses import GAUSSIAN, Loss
 from .base import Factors, Operand
 from .cells import StackedCells
@@ -23,7 +24,7 @@ class StackedOperand(Operand):
         self._weights = (cells.weights / survey.heaviest).to(self.device, self.dtype)
 
     def select(self, ids: Tensor) -> None:
-        self._values = self._all.index_select(0, ids)
+        self._values = self._all.index_select(0, upload(ids, self.device))
 
     def resident(self) -> Resident:
         return Resident(
@@ -37,7 +38,7 @@ class StackedOperand(Operand):
         return contractions.dense_loss(loss, self._block(0), block_factors(factors, 0))
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
-        return self.contract_terms(GAUSSIAN, factors, mode, majorant=True)[0] * self.unit
+        return self.contract_terms(GAUSSIAN, factors, mode, Second.MAJORANT)[0] * self.unit
 
-    def contract_terms(self, loss: Loss, factors: Factors, mode: int, majorant: bool) -> tuple[Tensor, Tensor]:
-        return contractions.dense_terms(loss, self._block(mode), block_factors(factors, mode), majorant)
+    def contract_terms(self, loss: Loss, factors: Factors, mode: int, kind: Second) -> tuple[Tensor, Tensor]:
+        return contractions.dense_terms(loss, self._block(mode), block_factors(factors, mode), kind)

@@ -76,7 +76,7 @@ class Survey(NamedTuple):
 def survey_cells(cells: Cells, loss: Loss, placement: Placement, name_cell: NameCell) -> Survey:
     """Raises `ValueError` at a cell that the fit cannot take."""
     if isinstance(cells, SparseCells):
-        return _survey_listed(cells, loss, placement, name_cell)
+        return _survey_sparse(cells, loss, placement, name_cell)
     if not isinstance(cells, DenseCells):
         return survey_cells(DenseCells(cells.values[0], weights=cells.weights), loss, placement, name_cell)
 
@@ -88,7 +88,7 @@ def survey_cells(cells: Cells, loss: Loss, placement: Placement, name_cell: Name
     return Survey.of_parts(_survey_piece(parts, placement.dtype, loss, partial(cell, box)) for box, parts in slabs)
 
 
-def _survey_listed(cells: SparseCells, loss: Loss, placement: Placement, name_cell: NameCell) -> Survey:
+def _survey_sparse(cells: SparseCells, loss: Loss, placement: Placement, name_cell: NameCell) -> Survey:
     def cell(span: slice, offset: int) -> str:
         return name_cell([int(index[span.start + offset]) for index in cells.indices])
 

@@ -34,13 +34,13 @@ class DimensionTree:
         side = slice(0, self._split) if left else slice(self._split, None)
         position = mode - side.start
         if restarts * rank * math.prod(self._store.shape[side]) <= self._limit:
-            folded = self._fold(self._whole_partial(factors, side), factors[side], position)
-            return folded.view(factors[mode].shape).contiguous()
+            contracted = self._ttv(self._whole_partial(factors, side), factors[side], position)
+            return contracted.view(factors[mode].shape).contiguous()
         result = torch.zeros_like(factors[mode])  # no room to share a partial result between modes
         for box, values, _ in self._store.tiles(lambda sides: self._cost(sides, restarts * rank), self._limit):
             own = cut(factors, box)
-            folded = self._fold(self._contract_branch(values, own, left, False), own[side], position)
-            result[:, :, box[mode]] += folded.view(restarts, rank, -1)
+            contracted = self._ttv(self._contract_branch(values, own, left, False), own[side], position)
+            result[:, :, box[mode]] += contracted.view(restarts, rank, -1)
         return result
 
     def _cost(self, sides: Sequence[int], columns: int) -> int:
@@ -83,10 +83,10 @@ class DimensionTree:
         out = self._buffer("partial", columns * kept) if keep else None
         return torch.mm(product, matrix.T if left else matrix, out=out if out is None else out.view(columns, -1))
 
-    def _fold(self, partial: Tensor, side: Factors, position: int) -> Tensor:
+    def _ttv(self, partial: Tensor, side: Factors, position: int) -> Tensor:
         """Finish a contraction that still spans the modes of `side`, keeping the mode at `position`."""
         if len(side) == 1:
             return partial
         before, after = khatri_rao(side[:position], side[0]), khatri_rao(side[position + 1 :], side[0])
         before, after = (each.reshape(len(partial), -1) for each in (before, after))
-        return self._placement.backend.fold(partial, before, after)
+        return self._placement.backend.ttv(partial, before, after)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _core
+from .._base import costs
 from .._base.types import Array
 from .plan import NO_EDGES, Plan
 
@@ -36,28 +37,28 @@ class Generators(NamedTuple):
     signed_count: int  # the first so many may have a negative multiple
 
 
-def generators(at: Array, rises: bool, bend: int, signed: bool, corners: Array) -> Array:
+def generators(at: Array, rises: bool, convexity: int, signed: bool, corners: Array) -> Array:
     """Of the polygons of one shape on [0, 1], at `at`, as (..., generators, points) for (..., count) `corners`."""
     corner = corners[..., None]
-    if not bend:
+    if not convexity:
         return (at >= corner if rises else at == corner).astype(np.float64)
-    if bend < 0 and not rises:  # tents, with their peaks at the corners
+    if convexity < 0 and not rises:  # tents, with their peaks at the corners
         return np.minimum(at / corner.clip(1e-300), (1 - at) / (1 - corner).clip(1e-300)) + (at == corner) * (
             corner % 1 == 0
         )
-    if bend < 0:
+    if convexity < 0:
         return np.minimum(at, corner)
     right = np.maximum(at - corner, 0)
     return right if rises or signed else np.concatenate([right, np.maximum(corner - at, 0)], -2)
 
 
 class Polygon(Plan):
-    title, cost, is_order = "curve", 150, False
+    title, is_order = "curve", False
     coordinates: Array
 
     def __init__(self, shape: Shape, coordinates: Array) -> None:
         super().__init__(len(coordinates), NO_EDGES)
-        self.shape, self.coordinates, self.bend = shape, coordinates, _SIGNS[shape.curvature]
+        self.shape, self.coordinates, self.convexity = shape, coordinates, _SIGNS[shape.curvature]
         points, point_of = np.unique(self._spread(coordinates), return_inverse=True)
         self.grid = Grid(points, point_of.astype(np.int64), shape.trend is not None)
 
@@ -67,7 +68,7 @@ class Polygon(Plan):
 
     @cached_property
     def projector(self) -> _core.Projector:
-        return _core.polygon_projector(self.grid, self.bend)
+        return _core.polygon_projector(self.grid, self.convexity)
 
     @property
     def line(self) -> Array:
@@ -93,7 +94,7 @@ class Polygon(Plan):
         """A few generators, with their corners near one place, over a small constant."""
         places, sizes, centre = np.split(uniform, [_RANDOM_GENERATORS, 2 * _RANDOM_GENERATORS], -1)
         corners = at[((0.6 * centre + 0.4 * places) * len(at)).astype(np.int64)]
-        parts = generators(at, self.grid.rises, self.bend or (0 if self.grid.rises else -1), False, corners)
+        parts = generators(at, self.grid.rises, self.convexity or (0 if self.grid.rises else -1), False, corners)
         if parts.shape[-2] > _RANDOM_GENERATORS:  # hinges that open either way
             sizes = np.concatenate([sizes, 1 - sizes], -1) ** 3
         curves = (sizes[..., None] * parts).sum(-2)
@@ -114,7 +115,9 @@ class Polygon(Plan):
         rises = identity[1:] - identity[:-1]
         slopes = (sparse.diags_array(1 / np.diff(at)) @ rises).tocsr() if len(at) > 1 else rises
         parts = [identity[:0] if signed else identity, rises if self.grid.rises else rises[:0]]
-        return sparse.vstack([*parts, self.bend * (slopes[1:] - slopes[:-1]) if self.bend else rises[:0]], "csr")
+        return sparse.vstack(
+            [*parts, self.convexity * (slopes[1:] - slopes[:-1]) if self.convexity else rises[:0]], "csr"
+        )
 
     def coefficients(self, columns: Array, signed: bool) -> Array:
         return self._values_at_points(columns)
@@ -135,7 +138,7 @@ class Polygon(Plan):
         """The corners of the polygon of its coefficients, less those that the trend ties, or that lie at zero."""
         at, values = self._control_points(), self.coefficients(column[:, None], signed)[:, 0]
         rounding = _ROUNDING * abs(values).max()
-        if self.bend and len(at) > 2:
+        if self.convexity and len(at) > 2:
             chords = values[:-2] + (values[2:] - values[:-2]) * (at[1:-1] - at[:-2]) / (at[2:] - at[:-2])
             values = values[np.r_[True, abs(values[1:-1] - chords) > rounding, True]]
         if self.grid.rises:
@@ -164,7 +167,10 @@ class Spline(Polygon):
         breaks = np.quantile(self.grid.points, np.linspace(0, 1, shape.df - DEGREE + 1))
         self.knots = np.pad(breaks, DEGREE, "edge")
         self.averages = np.lib.stride_tricks.sliding_window_view(self.knots[1:-1], DEGREE).mean(-1)
-        self.cost = 40 + 8 * shape.df**2.5 / self.size
+
+    @property
+    def cost(self) -> float:
+        return costs.SPLINE.at(len(self.averages) ** 2.5 / self.size)
 
     def _design(self, at: Array) -> Any:
         from scipy.interpolate import BSpline
@@ -177,12 +183,14 @@ class Spline(Polygon):
 
     def _generators(self, signed: bool) -> Generators:
         """A constant comes first, unless the others span it. A line follows it if both ends of the curve are loose."""
-        at, rises, bend = self.averages, self.grid.rises, self.bend
-        if not (rises or bend):
+        at, rises, convexity = self.averages, self.grid.rises, self.convexity
+        if not (rises or convexity):
             return Generators(np.eye(len(at)), len(at) * signed)
         has_loose_ends = signed and not rises
-        rows = generators(at, rises, bend, signed, at[1:-1] if has_loose_ends else at if bend else at[1:])
-        leading = [np.ones_like(at), at] if has_loose_ends else [] if bend < 0 and not rises else [np.ones_like(at)]
+        rows = generators(at, rises, convexity, signed, at[1:-1] if has_loose_ends else at if convexity else at[1:])
+        leading = (
+            [np.ones_like(at), at] if has_loose_ends else [] if convexity < 0 and not rises else [np.ones_like(at)]
+        )
         rows = np.vstack([*leading, rows])
         return Generators(rows[rows.any(1)], len(leading) * signed)
 

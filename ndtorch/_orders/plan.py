@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from .. import _core
+from .._base import costs
 from .._base.types import Array
 from . import graph
 from .cover import Cover, build_cover
@@ -22,7 +23,6 @@ class Plan(ABC):
     """The defaults suit any cone that has a compiled projector: a device then leaves it to the host."""
 
     title: ClassVar[str]  # in checkpoints
-    cost: float  # nanoseconds to project one element
 
     direction: int | None = None  # 1 or -1 along a chain, and 0 with no order; devices have kernels for these
     path: Array | None = None  # the positions from end to end, if the turn of a unimodal column may lie anywhere
@@ -35,6 +35,11 @@ class Plan(ABC):
     def __init__(self, size: int, edges: Array) -> None:
         self.size = size
         self.edges = edges  # (2, count): the neighbours that a projection may tie, lower ends first
+
+    @property
+    def cost(self) -> float:
+        """Of projecting one element."""
+        return costs.PROJECTION[self.title]
 
     @property
     def is_free(self) -> bool:
@@ -153,7 +158,7 @@ def _cover_on(plan: Plan, device: torch.device) -> Cover:
 
 
 class Unordered(Plan):
-    title, cost, direction, projector = "free", 1, 0, None
+    title, direction, projector = "free", 0, None
 
     def is_exact_in_torch(self, device: torch.device) -> bool:
         return True
@@ -166,7 +171,7 @@ class Unordered(Plan):
 class Chain(Plan):
     """Along the axis, one way or the other."""
 
-    title, cost = "chain", 10
+    title = "chain"
     direction: int
 
     def __init__(self, size: int, edges: Array) -> None:
@@ -193,7 +198,7 @@ class Chain(Plan):
 
 
 class Unimodal(Plan):
-    title, cost, is_convex = "unimodal", 50, False
+    title, is_convex = "unimodal", False
     path: Array
 
     def __init__(self, path: Array) -> None:
@@ -227,7 +232,7 @@ class Unimodal(Plan):
 class Graph(Plan):
     """Any poset."""
 
-    title, cost, has_cover = "graph", 60, True
+    title, has_cover = "graph", True
 
     @cached_property
     def projector(self) -> _core.Projector:
@@ -247,7 +252,7 @@ class Graph(Plan):
 class Forest(Graph):
     """It points away from its roots if `sign` is 1, and towards them if it is -1."""
 
-    title, cost = "forest", 30
+    title = "forest"
 
     def __init__(self, size: int, edges: Array, sign: int) -> None:
         super().__init__(size, edges)

@@ -51,7 +51,7 @@ def _climate_date(calendar: str, has_year_zero: bool, *fields: int) -> Any:
     """Of its calendar's own class, as xarray wants it."""
     import cftime
 
-    kind = type(cftime.num2date(0, "days since 2000-01-01", calendar))
+    kind: Any = type(cftime.num2date(0, "days since 2000-01-01", calendar))
     return kind(*fields, has_year_zero=has_year_zero)
 
 

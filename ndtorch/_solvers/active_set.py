@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from .._backends import Move, Quadratic
+from .._backends.interface import Policy
 from .._base.precision import widest
 from .._base.transfer import to_device
-from .backtracking import effective_step
+from .control import field
 from .pg import lower_bound
 from .problem import Problem
 from .solver import Solver
-from .state import SolverState, State, Trial, with_factor
+from .state import Candidate, Plan, SolverState, State, with_factor
 
 # Where a linear term may pull along a direction of no curvature, this share of the diagonal keeps the step finite.
 _RIDGE = 1e-10
@@ -28,24 +29,27 @@ class ActiveSet(Solver):
 
     name = "active-set"
     needs_restarts = False
-    patience = 2
+
+    def policy(self) -> Policy:
+        return super().policy()._replace(patience=2)  # it has no momentum to wait for
 
     def begin(self, factors: list[Tensor], objective: Tensor) -> SolverState:
         return SolverState()
 
-    def step(self, state: State, iteration: int) -> Trial:
+    def step(self, state: State, plan: Plan) -> Candidate:
         problem, mode = self.problem, only_free_mode(self.problem)
         assert mode is not None
-        factors = state.factors if iteration else self._first_point(state.factors, mode)
+        factors = state.factors if field(state.control, "n_iter").any() else self._first_point(state.factors, mode)
         wide = [factor.to(widest(factor.device)) for factor in factors]
         model = problem.penalised(problem.operand.precise_quadratic(problem.loss, wide, mode), wide[mode], mode)
         if not problem.loss.is_gaussian or mode in problem.penalties:
             model = Quadratic(model.gradient, model.curvature.clone(), model.per_row)
             model.diagonal().mul_(1 + _RIDGE)
-        lower = lower_bound(wide[mode], state.step) if problem.avoids_zero else None
-        move = Move(0, effective_step(state.step), lower=lower, is_exact=True)
+        lower = lower_bound(wide[mode], plan) if problem.avoids_zero else None
+        move = Move(0, plan.length, lower=lower, is_exact=True)
         solved = problem.backend.update(problem.cones[mode], wide[mode], model, move).factor
-        return self.trial(state, with_factor(factors, mode, solved.to(factors[mode].dtype)), state.own)
+        factors = with_factor(factors, mode, solved.to(factors[mode].dtype))
+        return Candidate(factors, state.own, problem.objective(factors))
 
     def _first_point(self, given: list[Tensor], mode: int) -> list[Tensor]:
         """No known column is left at zero. Least squares begins from no scores at all, which is the quickest."""

@@ -7,26 +7,32 @@ from .active_set import ActiveSet, only_free_mode
 from .gn import MOST_UNKNOWNS, GaussNewton
 from .hals import Hals
 from .mu import MultiplicativeUpdates
-from .pg import ProjectedGradient
+from .pg import ProjectedNewton
 from .pooling import Pooling
 from .problem import Problem
 from .solver import Solver
 
 SolverName = Literal["auto", "gn", "hals", "pg", "mu", "active-set", "em"]
 SOLVERS: dict[str, type[Solver]] = {
-    each.name: each for each in (GaussNewton, Hals, ProjectedGradient, MultiplicativeUpdates, ActiveSet, Pooling)
+    each.name: each for each in (GaussNewton, Hals, ProjectedNewton, MultiplicativeUpdates, ActiveSet, Pooling)
 }
 
 
 def block_descent(loss: Loss) -> type[Solver]:
     """The solver that always applies, and needs the least memory of those that "auto" may choose."""
-    return Hals if loss.is_gaussian else ProjectedGradient
+    return Hals if loss.is_gaussian else ProjectedNewton
+
+
+def why_no_lm_steps(problem: Problem) -> str | None:
+    if (unknowns := max(len(problem.free_modes) - 1, 1) * problem.rank**2) > MOST_UNKNOWNS:
+        return f"each step would solve for (free modes - 1) x rank**2 = {unknowns:,} unknowns, over {MOST_UNKNOWNS:,}"
+    return None if problem.free_modes else "every mode is fixed"
 
 
 def choose_solver(name: str, problem: Problem) -> type[Solver]:
-    """The choice depends on neither the storage nor the backend, so that all follow one path.
+    """The choice depends on neither the storage, the backend nor the threads, so that all follow one path.
 
-    Joint steps run on the host. On another device they are tried only where many can be taken for one wait.
+    Levenberg-Marquardt steps run on the host. On another device they are tried only where many share one wait.
     """
     if problem.pooled is not None:
         return Pooling
@@ -39,6 +45,6 @@ def choose_solver(name: str, problem: Problem) -> type[Solver]:
         )
     if name not in ("auto", "gn"):
         return SOLVERS[name]
-    can_step = len(problem.free_modes) > 0 and max(len(problem.free_modes) - 1, 1) * problem.rank**2 <= MOST_UNKNOWNS
+    can_step = why_no_lm_steps(problem) is None
     may_pay = problem.rank > 1 and (problem.is_least_squares or problem.operand.device.type == "cpu")
     return GaussNewton if can_step and (name == "gn" or may_pay) else block_descent(problem.loss)

@@ -1,43 +1,57 @@
-"""Multiplicative updates under an order: one weighted projection of all columns. See docs/solvers.md."""
+"""Multiplicative updates under an order: one weighted projection of all columns. docs/solvers.md derives them.
+
+The usual majorant of a beta-divergence (Fevotte and Idier 2011) is a sum of one term per entry of a factor A, and is
+least at (a / b) ** gamma, where a and b come from two contractions of the data. Over an order cone it is least at
+
+    A = (the projection of a / b, weighted by b) ** gamma.
+"""
 
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from .._backends.interface import least_weight
+from .._backends.interface import Policy, least_weight
 from .._base.precision import widest
+from .._base.transfer import upload
 from .._losses import Loss
-from .._orders.plan import Plan
-from .pg import extrapolated
+from .._orders.plan import Plan as OrderPlan
+from .control import field
+from .pg import LEAST_SHARE_AFTER_EXTRAPOLATION, extrapolated
 from .problem import Penalty
 from .solver import Solver
-from .state import Extrapolation, State, Trial
+from .state import Candidate, MomentumState, Plan, State
 
+_STALLS_BEFORE_LIFTING = 2  # which leaves the restart time to gain by it, before it would end
 _LEAST_ENTRY = 1e-12  # a zero would stay zero for ever
 _LIFT = 0.1  # of a column's greatest entry
 
 
 class MultiplicativeUpdates(Solver):
     name = "mu"
-    needs_row_curvature = False
+    needs_row_hessians = False
 
     @staticmethod
-    def limitation(loss: Loss, plans: Sequence[Plan], signed: bool) -> str | None:
+    def limitation(loss: Loss, plans: Sequence[OrderPlan], signed: bool) -> str | None:
         if not loss.has_majorant:
             return f"fits only beta-divergences, but the loss is {loss.name!r}"
         if not all(plan.is_order for plan in plans):
             return "relies on each mode's order, so it takes no curves"
         return "cannot change an entry's sign, so it takes no signed modes" if signed else None
 
-    def step(self, state: State, iteration: int) -> Trial:
-        factors = extrapolated(self.problem, state, 0.5)
-        for mode in self.problem.free_modes:
-            factors[mode] = self._update(state, factors, mode)
-        return self.trial(state, factors, Extrapolation(state.factors)).updated(length=state.step)  # its only rule
+    def policy(self) -> Policy:
+        return super().policy()._replace(has_majorizer=False)
 
-    def _update(self, state: State, factors: list[Tensor], mode: int) -> Tensor:
-        problem, factor, step = self.problem, factors[mode], state.step[:, None, None]
+    def step(self, state: State, plan: Plan) -> Candidate:
+        factors = extrapolated(state, plan, LEAST_SHARE_AFTER_EXTRAPOLATION)
+        is_about_to_end = torch.from_numpy(field(state.control, "stalls") == _STALLS_BEFORE_LIFTING)
+        is_lifted = upload(is_about_to_end, plan.length.device)[:, None, None]
+        for mode in self.problem.free_modes:
+            factors[mode] = self._update(factors, mode, plan.length[:, None, None], is_lifted)
+        return Candidate(factors, MomentumState(state.factors), self.problem.objective(factors))
+
+    def _update(self, factors: list[Tensor], mode: int, step: Tensor, is_lifted: Tensor) -> Tensor:
+        problem, factor = self.problem, factors[mode]
         cone, wide = problem.cones[mode], widest(factor.device)
         numerator, denominator = (each.to(wide) for each in problem.operand.majorant(problem.loss, factors, mode))
         current = factor.to(wide).clamp(min=_LEAST_ENTRY * step)  # so that a short enough step changes nothing
@@ -48,8 +62,7 @@ class MultiplicativeUpdates(Solver):
 
         # A tiny entry moves so slowly that a restart could end short of a stationary point (Lin 2007). So one that
         # is about to end takes a step in which no entry counts as small. The loop backtracks if that overshoots.
-        about_to_end = (state.stalls == 2)[:, None, None]
-        size = torch.where(about_to_end, current.clamp(min=_LIFT * current.amax(-1, keepdim=True)), current)
+        size = torch.where(is_lifted, current.clamp(min=_LIFT * current.amax(-1, keepdim=True)), current)
 
         exponent, power_in_weights = problem.loss.majorant_powers()
         weights = denominator * size**power_in_weights

@@ -1,22 +1,31 @@
 """A checked problem in the solver's units, in which data and factors are of order one."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends import Backend, Quadratic
+from .._backends import Backend, Quadratic, Second
 from .._base.precision import widest
+from .._base.transfer import to_host
 from .._base.types import Array
 from .._losses import Loss
 from .._operands.base import Operand
 from .._orders.cone import Cone
 
-_MANY_CELLS = 1 << 22
+_MANY_CELLS = 1 << 22  # from which a pass for the objective alone is worth avoiding
+_LEAST_UNCANCELLED = 0.01  # as a share of the terms of a difference, for it to keep most of their digits
+_EXACT_FIT = 1e-9  # as a share of the magnitude
+_LEAST_MARGINAL_WEIGHT = 1e-12  # as a share of the greatest, for a row with no cells
+
+# Sweeps over a factor's columns per contraction of the data. They may take this share of its work.
+FEWEST_SWEEPS, MOST_SWEEPS, SWEEPS_SHARE = 2, 8, 0.5
 
 
 class Penalty(NamedTuple):
@@ -44,14 +53,33 @@ class Problem:
     factor_units: list[float]  # their product is the operand's unit
     given_penalties: Sequence[Penalty]  # per mode, in the caller's units
     given_sweeps: int | None = None
-    may_be_rough: bool = False  # whether the compiled core may take approximate steps while far from the end
-    is_patient: bool = False  # whether block descent may try to end the fit before any joint step
+    may_approximate: bool = False  # whether mixed precision and an inexact Hessian may serve while far from the end
+    float32_operand: Operand | None = None  # for those iterations, if it is quicker than `operand`
+    is_patient: bool = False  # whether block descent may try to end the fit before the data are compressed
     pooled: int | None = None
     prior: Prior | None = None  # of the pooled mode, if it is not to be learned
 
     @property
     def backend(self) -> Backend:
         return self.operand.backend
+
+    @cached_property
+    def in_float32(self) -> "Problem":
+        """The same problem, for an approximate iteration."""
+        return dataclasses.replace(self, operand=self.float32_operand or self.operand, float32_operand=None)
+
+    @cached_property
+    def marginal_weights(self) -> list[Tensor]:
+        """A vector per mode, whose outer product has the marginal sums of the cells' weights."""
+        operand, modes = self.operand, len(self.cones)
+        ones = [torch.ones((1, 1, size), dtype=operand.dtype, device=operand.device) for size in operand.shape]
+        sums = [operand.mttkrp_of_weights(ones, mode).flatten().to(widest(operand.device)) for mode in range(modes)]
+        scale = sums[0].sum() ** (1 / modes - 1)
+        return [torch.maximum(each, _LEAST_MARGINAL_WEIGHT * each.max()) * scale for each in sums]
+
+    @cached_property
+    def marginal_weights_on_host(self) -> list[Array]:
+        return [each.astype(np.float64) for each in to_host(self.marginal_weights)]
 
     @property
     def is_least_squares(self) -> bool:
@@ -80,9 +108,9 @@ class Problem:
 
     @cached_property
     def exact_fit(self) -> float:
-        """A loss that counts as zero: a billionth of the magnitude, which a large baseline does not raise."""
+        """A loss that counts as zero: a share of the magnitude, or of the spread's where a large baseline hides that."""
         survey = self.operand.survey
-        return 1e-9 * self.magnitude * min(1.0, 1e-10 + (10 * survey.deviation / (survey.rms or 1.0)) ** 2)
+        return _EXACT_FIT * self.magnitude * min(1.0, 1e-10 + (10 * survey.deviation / (survey.rms or 1.0)) ** 2)
 
     @cached_property
     def penalties(self) -> dict[int, Penalty]:
@@ -111,16 +139,25 @@ class Problem:
         """
         operand = self.operand
         if not (
-            self.loss.is_gaussian and operand.complete and operand.survey.cells > _MANY_CELLS and self.may_be_rough
+            self.loss.is_gaussian and operand.complete and operand.survey.cells > _MANY_CELLS and self.may_approximate
         ):
             return self.objective(factors)
         gradient, gram, _ = operand.quadratic(self.loss, factors, 0)
         first, wide = factors[0], widest(operand.device)
         loss = 0.5 * self.magnitude + (first * (gradient - 0.5 * gram @ first)).sum((1, 2), dtype=wide)
-        return loss + self.penalty(factors) if (loss > 0.01 * self.magnitude).all() else self.objective(factors)
+        return (
+            loss + self.penalty(factors)
+            if (loss > _LEAST_UNCANCELLED * self.magnitude).all()
+            else self.objective(factors)
+        )
 
     def quadratic(self, factors: Sequence[Tensor], mode: int) -> Quadratic:
         return self.penalised(self.operand.quadratic(self.loss, factors, mode), factors[mode], mode)
+
+    def diagonal_model(self, factors: Sequence[Tensor], mode: int) -> Quadratic:
+        """Of which only the gradient and `diagonal` are of use."""
+        terms = self.operand.contract_terms(self.loss, factors, mode, Second.DIAGONAL)
+        return self.penalised(Quadratic(*terms, per_row=True), factors[mode], mode)
 
     def penalised(self, model: Quadratic, factor: Tensor, mode: int) -> Quadratic:
         if mode in self.penalties:
@@ -132,15 +169,16 @@ class Problem:
 
     @cached_property
     def sweeps(self) -> list[int]:
-        """Column sweeps per contraction: more where they are cheap beside it (Gillis and Glineur 2012).
+        """For the named solvers: more where they are cheap beside a contraction (Gillis and Glineur 2012).
 
-        The count depends on the shape alone, so every backend and kind of storage follows the same path. Its constants
-        are fixed, so that a seeded fit by block descent is the same in every release.
+        The count depends on the shape alone, so every backend and kind of storage follows the same path. This rule is
+        part of those solvers' definition, so that a seeded fit is the same in every release. It must not follow the
+        cost model.
         """
         if self.given_sweeps:
             return [self.given_sweeps] * len(self.cones)
         cells = math.prod(self.operand.shape)
-        # Nanoseconds per column. The constant is the cost of the calls themselves.
         contraction = 1000 + cells * (0.06 if self.is_least_squares else 0.1 * self.rank + 1)
-        sweep = [cone.size * (0.3 * self.rank + min(cone.plan.cost, 10)) for cone in self.cones]
-        return [1 if self.rank == 1 else int(min(2 + 0.5 * contraction / cost, 8)) for cost in sweep]
+        sweeps = [cone.size * (0.3 * self.rank + (1 if cone.plan.is_free else 10)) for cone in self.cones]
+        counts = [int(min(FEWEST_SWEEPS + SWEEPS_SHARE * contraction / sweep, MOST_SWEEPS)) for sweep in sweeps]
+        return [1] * len(counts) if self.rank == 1 else counts

@@ -8,15 +8,20 @@ import torch
 from torch import Tensor
 
 from .._backends import Move
-from .._backends.portable import pairs
+from .._backends.portable import packed
 from .._base.precision import widest
+from .._base.transfer import to_host
 from .._losses import GAUSSIAN
+from .control import field
 from .problem import Problem
 from .solver import Solver
 from .state import State, with_factor
 
 StartMethod = Literal["random", "als", "given"]
 _ALS_ITERATIONS = 25
+_LIFT = 0.01  # of a typical entry: what keeps a start away from a model of zero
+_ALS_RIDGE = 0.75, 1e-20  # a power of the dtype's precision, as a share of the trace; and a least one
+_STAND_IN = 0.1  # times a random column, for one that the projection left at zero
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,23 +34,24 @@ class Starts:
 
     def begin(self, solver: Solver, seed: int, ids: range) -> State:
         problem = self.problem
-        numbers = torch.arange(ids.start, ids.stop, device=problem.operand.device)
+        numbers = torch.arange(ids.start, ids.stop, device="cpu")
         problem.operand.select(numbers)
-        spare = self.random(seed, ids)
-        factors = list(spare)
+        random_columns = self.random(seed, ids)
+        factors = list(random_columns)
         for mode, given in enumerate(self.given or []):
             if mode not in problem.free_modes:
                 factors[mode] = given.repeat(len(ids), 1, 1)
-        factors = self._at_level(self._als(factors) if self.method == "als" else factors)
+        factors = self._als_where_finite(factors) if self.method == "als" else self._at_level(factors)
         factors = self._with_signs(factors)
         if self.given and (ids.start == 0 or self.method == "given"):
-            chosen = ((numbers == 0) | (self.method == "given"))[:, None, None]
+            chosen = ((numbers == 0) | (self.method == "given"))[:, None, None].to(problem.operand.device)
             for mode in problem.free_modes:
                 projected = problem.backend.into_cone(problem.cones[mode], self.given[mode], None)
                 factors[mode] = torch.where(chosen, projected, factors[mode])
         factors, objective = self._inside_the_domain(factors)
-        state = State.at(numbers, factors, spare, solver.begin(factors, objective), objective)
-        return state if problem.free_modes else state.updated(converged=~state.converged)
+        control = solver.control.start(*problem.operand.agree(to_host([objective])))
+        field(control, "converged")[:] = not problem.free_modes
+        return State(numbers, control, factors, solver.begin(factors, objective), random_columns)
 
     def random(self, seed: int, ids: range) -> list[Tensor]:
         operand, rank = self.problem.operand, self.problem.rank
@@ -61,7 +67,7 @@ class Starts:
         objective = problem.objective(factors) if self.given else problem.objective_of_a_poor_fit(factors)
         if not problem.free_modes or objective.isfinite().all():
             return factors, objective
-        lift = torch.where(objective.isfinite(), 0.0, 0.01).to(factors[0].dtype)[:, None, None]
+        lift = torch.where(objective.isfinite(), 0.0, _LIFT).to(factors[0].dtype)[:, None, None]
         factors = list(factors)
         for mode in problem.free_modes:
             cone = problem.cones[mode]
@@ -100,6 +106,14 @@ class Starts:
         )
         return [factor * scale if mode in free else factor for mode, factor in enumerate(factors)]
 
+    def _als_where_finite(self, random: list[Tensor]) -> list[Tensor]:
+        """Under a link, a fit to the data's own scale can overflow. Such a restart keeps its random start."""
+        fitted = self._at_level(self._als(random))
+        if not self.problem.loss.unreachable or self.problem.avoids_zero:
+            return fitted
+        is_finite = self.problem.objective(fitted).isfinite()[:, None, None]
+        return [torch.where(is_finite, *each) for each in zip(fitted, self._at_level(random), strict=True)]
+
     def _als(self, random: list[Tensor]) -> list[Tensor]:
         """The paper's start: unconstrained least squares, then each column's projection."""
         problem = self.problem
@@ -108,10 +122,10 @@ class Starts:
             model = problem.operand.quadratic(GAUSSIAN, factors, mode)
             matrix, gradient = model.curvature, model.gradient
             if model.per_row:
-                matrix = matrix.mT[:, :, pairs.slots(problem.rank, matrix.device)]
+                matrix = matrix.mT[:, :, packed.indices(problem.rank, matrix.device)]
                 gradient = gradient.mT.unsqueeze(-1)
             diagonal = matrix.diagonal(dim1=-2, dim2=-1)  # a ridge, since the rank may exceed what the data hold
-            ridge = torch.finfo(matrix.dtype).eps ** 0.75 * diagonal.sum(-1, keepdim=True) + 1e-20
+            ridge = torch.finfo(matrix.dtype).eps ** _ALS_RIDGE[0] * diagonal.sum(-1, keepdim=True) + _ALS_RIDGE[1]
             step = torch.linalg.solve_ex(matrix + torch.diag_embed(ridge.expand_as(diagonal)), gradient).result
             factors[mode] = (factors[mode] - (step[..., 0].mT if model.per_row else step)).contiguous()
         for mode in problem.free_modes:
@@ -120,6 +134,6 @@ class Starts:
                 problem.cones[mode], columns * columns.sum(-1, keepdim=True).sign(), None
             )
             level = columns.abs().mean(-1, keepdim=True)
-            columns = columns if problem.loss.is_gaussian or len(problem.cones[mode].rays) else columns + 0.01 * level
-            factors[mode] = torch.where(level > 0, columns, 0.1 * random[mode])
+            columns = columns if problem.loss.is_gaussian or len(problem.cones[mode].rays) else columns + _LIFT * level
+            factors[mode] = torch.where(level > 0, columns, _STAND_IN * random[mode])
         return factors

@@ -12,7 +12,7 @@ from .shears import Walk, rectangle, shear_of
 from .tangents import Tangents
 
 _MOVES = 2400  # of all the walks
-_JOINT_MOVES = 3e6  # over the square of their unknowns, from 2 to 16
+_SIMULTANEOUS_MOVES = 3e6  # over the square of their unknowns, from 2 to 16
 _ENTRIES_AT_ONCE = 1 << 21
 
 
@@ -44,7 +44,7 @@ class Search:
     def _mixings(self) -> Iterator[Mixing]:
         sides, generator, rank = self._sides, self._generator, len(self._origin.weights)
         starts, tangents = [self._origin], self._tangents
-        for _ in range(int(np.clip(_JOINT_MOVES / (len(sides) * rank**2) ** 2, 2, 16))):
+        for _ in range(int(np.clip(_SIMULTANEOUS_MOVES / (len(sides) * rank**2) ** 2, 2, 16))):
             if found := tangents.follow(generator):
                 starts.append(found)
                 tangents = Tangents(sides, found)

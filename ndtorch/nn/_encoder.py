@@ -20,12 +20,14 @@ def _support(gram: Tensor, products: Tensor) -> Tensor:
     rows, rank = products.shape[-2:]
     if not products.numel():
         return products > 0
-    slopes, grams = (
+    derivatives, grams = (
         each.cpu().double().nan_to_num(0.0, 0.0, 0.0) for each in (-products.reshape(-1, rows, rank).mT, gram)
     )
-    model = Quadratic(slopes, grams.reshape(-1, rank, rank), per_row=False)
-    move = Move(0, slopes.new_ones(len(slopes)), is_exact=True)
-    scores = host_backend().update(Cone(plan_of(None, rows)), slopes.new_zeros(slopes.shape), model, move).factor
+    model = Quadratic(derivatives, grams.reshape(-1, rank, rank), per_row=False)
+    move = Move(0, derivatives.new_ones(len(derivatives)), is_exact=True)
+    scores = (
+        host_backend().update(Cone(plan_of(None, rows)), derivatives.new_zeros(derivatives.shape), model, move).factor
+    )
     return (scores.mT > 0).reshape(products.shape).contiguous().to(products.device)
 
 

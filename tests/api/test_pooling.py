@@ -77,9 +77,9 @@ def test_the_compiled_loop_follows_the_portable_one_on_every_route(missing, mode
 
 def test_every_backend_and_storage_agree(backend, device):
     data = subjects(9, 0.3)[0]
-    listed = scipy.sparse.coo_array(np.nan_to_num(data))
+    stored = scipy.sparse.coo_array(np.nan_to_num(data))
     options = {"pooled": 0, "seed": 0, "restarts": 2, "max_iter": 3, "tol": 0}
-    for tensor, absent in ((data, "zero"), (listed, "missing")):
+    for tensor, absent in ((data, "zero"), (stored, "missing")):
         assert_same_fit(
             nd.factorize(tensor, 2, backend=backend, device=device, absent=absent, **options),
             nd.factorize(data, 2, **options),
@@ -176,8 +176,8 @@ def test_predict_interpolates_chains_and_matches_labels():
 @pytest.mark.filterwarnings("ignore::ndtorch.ModelWarning")
 def test_predict_never_builds_the_tensor():
     index = np.arange(0, 100_000, 7)
-    listed = torch.sparse_coo_tensor(
+    stored = torch.sparse_coo_tensor(
         np.stack([index] * 3), torch.ones(len(index)), (100_000,) * 3, check_invariants=False
     )
-    fit = nd.factorize(listed, 1, absent="missing", restarts=1, seed=0, l2=1e-6, max_iter=20, tol=0)
+    fit = nd.factorize(stored, 1, absent="missing", restarts=1, seed=0, l2=1e-6, max_iter=20, tol=0)
     torch.testing.assert_close(fit.predict(dict.fromkeys(range(3), index)), torch.ones(len(index)), atol=0.01, rtol=0)

@@ -62,7 +62,7 @@ def test_the_fits_own_problem_carries_over(options):
     assert abs((lower + upper) / 2 - fit.to_tensor()).max() < 0.03 * fit.to_tensor().max() and (upper > lower).any()
 
 
-@pytest.mark.parametrize("options", [{"loss": "poisson"}, {}, {"absent": "missing"}], ids=["events", "zeros", "listed"])
+@pytest.mark.parametrize("options", [{"loss": "poisson"}, {}, {"absent": "missing"}], ids=["events", "zeros", "stored"])
 @pytest.mark.quick_cases(1)
 def test_large_and_sparse_data_are_refitted_one_by_one(options):
     rates = np.outer(np.linspace(0.05, 0.5, 150), np.linspace(0.1, 1, 60))

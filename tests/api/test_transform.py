@@ -16,7 +16,7 @@ COUNTS = np.random.default_rng(0).poisson(X) * 1.0
 STORAGES = {
     "dense": (COUNTS, {}),
     "sparse": (torch.tensor(COUNTS).to_sparse(), {}),
-    "listed": (torch.tensor(COUNTS).to_sparse(), {"absent": "missing"}),
+    "stored": (torch.tensor(COUNTS).to_sparse(), {"absent": "missing"}),
 }
 
 

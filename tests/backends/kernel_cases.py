@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from ndtorch import Poset
-from ndtorch._backends import Block, Move, Quadratic, Segments
-from ndtorch._backends.portable import pairs
+from ndtorch._backends import Block, Csr, Move, Quadratic, Second
+from ndtorch._backends.portable import packed
 from ndtorch._losses import read_loss
 from ndtorch._orders.cone import Cone
 from ndtorch._orders.constraints import plan_of
@@ -41,7 +41,7 @@ def dykstra(dtype, backend):
 
 def sweep(dtype, order, size, per_row, signed, backend):
     other, cone = uniform(dtype, 2, 2, 9), Cone(plan_of(order, size), signed)
-    curvature = pairs.products(other) @ uniform(dtype, 9, size) if per_row else other @ other.mT
+    curvature = packed.products(other) @ uniform(dtype, 9, size) if per_row else other @ other.mT
     model = Quadratic(6 * uniform(dtype, 2, 2, size) - 2, curvature, per_row)
     move = Move(2, torch.tensor([1.0, 0.25], dtype=torch.float64))
     return [backend.update(cone, torch.ones(2, 2, size, dtype=dtype), model, move).factor]
@@ -53,16 +53,20 @@ def dense(dtype, beta, weighted, majorant, backend):
     values[..., ::7], weights[..., ::5] = 1 if beta == 0 else 0, 0
     factors = [0.1 + uniform(dtype, 2, 3, size) for size in values.shape]
     given = read_loss(beta), Block(values, weights if weighted else None, 0.5), factors
-    return [backend.dense_loss(*given), *backend.dense_terms(*given, majorant)]
+    return [backend.dense_loss(*given), *backend.dense_terms(*given, Second.MAJORANT if majorant else Second.HESSIAN)]
 
 
-def listed(dtype, beta, zeros, majorant, backend):
+def sparse(dtype, beta, zeros, majorant, backend):
     others = torch.from_numpy(np.random.default_rng(0).integers([[0], [4]], [[4], [9]], (2, 150), np.int32))
     weights = None if zeros else uniform(dtype, 1, 150)[0]
-    cells = Segments(torch.tensor([0, 140, 140, 150]), others, 0.1 + uniform(dtype, 150), weights, zeros)
+    cells = Csr(torch.tensor([0, 140, 140, 150]), others, 0.1 + uniform(dtype, 150), weights, zeros)
     own, *rest = (0.1 + uniform(dtype, 2, 3, size) for size in (3, 4, 5))
     given = read_loss(beta), cells, own, rest
-    return [backend.listed_mttkrp(*given[1:]), backend.listed_loss(*given), *backend.listed_terms(*given, majorant)]
+    return [
+        backend.sparse_mttkrp(*given[1:]),
+        backend.sparse_loss(*given),
+        *backend.sparse_terms(*given, Second.MAJORANT if majorant else Second.HESSIAN),
+    ]
 
 
 SETTINGS = [
@@ -78,10 +82,10 @@ SETTINGS = [
     (dense, 0.0, True, True),
     (dense, 2.5, False, True),
     *((dense, loss, True, False) for loss in (Binomial(), Binomial("logit"), Poisson("log"), NegativeBinomial(0.3))),
-    (listed, Huber(0.2), False, False),
-    (listed, 1.0, True, False),
-    (listed, 1.0, True, True),
-    (listed, 1.5, False, False),
+    (sparse, Huber(0.2), False, False),
+    (sparse, 1.0, True, False),
+    (sparse, 1.0, True, True),
+    (sparse, 1.5, False, False),
 ]
 CASES = {
     f"{function.__name__} {bits} {' '.join(map(str, settings))}".strip(): partial(

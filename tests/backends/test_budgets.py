@@ -7,6 +7,7 @@ import torch
 import ndtorch as nd
 from ndtorch import Poset
 from ndtorch._engine import loop
+from ndtorch._solvers.control import StepControl, field
 
 from .. import oracles
 from .counting import counting
@@ -28,17 +29,14 @@ ITERATIONS = 5
 
 @pytest.fixture
 def per_iteration(backend, device, monkeypatch):
-    """The counts of the second to sixth iterations, so with one round of upkeep, and with the caches filled."""
-
-    # Steps on a core launch nothing. With one, every joint iteration also has its block descent on the device.
-    monkeypatch.setattr("ndtorch._solvers.gn.MOST_INNER_STEPS", 1)
+    """The counts of the second to sixth iterations, so with one rebalancing, and with the caches filled."""
 
     def measure(data, rank, orders, **options):
         advance = loop.Loop._advance
         with counting(monkeypatch) as counts, monkeypatch.context() as patch:
 
             def counted(self, run):
-                counts.paused = run.wave.iteration == 0
+                counts.paused = run.batch.iteration == 0
                 stop = advance(self, run)
                 counts.paused = True
                 return stop
@@ -58,26 +56,33 @@ def per_iteration(backend, device, monkeypatch):
 @pytest.mark.parametrize(("solver", "loss"), SOLVERS)
 @pytest.mark.quick_cases(1)
 def test_any_solver_on_any_order(per_iteration, monkeypatch, solver, loss, name):
-    monkeypatch.setattr("ndtorch._core.review", lambda *arguments: arguments[-1].fill(True))  # joint steps cost most
+    plan = StepControl.plan
+
+    def costliest_plan(self, table):
+        """Levenberg-Marquardt steps on the real data, which are followed by block descent on the device."""
+        plan(self, table)
+        field(table, "is_lm")[:], field(table, "is_on_tucker_core")[:] = solver == "gn", False
+
+    monkeypatch.setattr(StepControl, "plan", costliest_plan)
     order, size = ORDERS[name]
     if solver == "mu" and oracles.is_curve(order):
         pytest.skip("it takes no curves")
     data = 2 + np.random.default_rng(0).random((6, size, 5))  # the same whichever tests ran before
     low, high = (per_iteration(data, rank, {1: order}, solver=solver, loss=loss) for rank in (2, 8))
     assert 0 < high.launches <= min(600, 1.2 * low.launches)
-    assert high.waits <= 2 + 1 / ITERATIONS + (solver == "gn")  # for the one ordered mode, and the loop's own look
+    assert high.waits <= 3 + (solver == "gn")  # two for the one ordered mode, and one for step control
 
 
 def test_pooling_waits_once_for_its_rows(per_iteration):
     data = np.where(RNG.random((30, 9, 5)) < 0.4, np.nan, 2 + RNG.random((30, 9, 5)))
     counts = per_iteration(data, 8, {1: "increasing"}, pooled=0)
-    assert counts.launches <= 600 and counts.waits <= 2 + 1 / ITERATIONS
+    assert counts.launches <= 600 and counts.waits <= 2
 
 
 @pytest.mark.parametrize(("solver", "loss"), SOLVERS[1:])
-def test_chains_wait_once_in_five_iterations(per_iteration, solver, loss):
+def test_chains_wait_once_per_iteration(per_iteration, solver, loss):
     counts = per_iteration(2 + RNG.random((6, 9, 5)), 8, ["increasing", None, "decreasing"], solver=solver, loss=loss)
-    assert counts.waits == 1 / ITERATIONS
+    assert counts.waits == 1
 
 
 def sparse_counts(cells):

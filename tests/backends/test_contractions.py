@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import torch
 
-from ndtorch._backends import Block, Segments, host_backend, select_backend
-from ndtorch._backends.portable import blocks, pairs
+from ndtorch._backends import Block, Csr, Second, host_backend, select_backend
+from ndtorch._backends.portable import blocks
 from ndtorch._losses import read_loss
 
 from .. import oracles
@@ -23,11 +23,11 @@ def problem(shape, rank, beta, dtype, device):
     return data.to(device), weights.to(device), [factor.to(device) for factor in factors]
 
 
-def as_segments(data, weights):
+def as_csr(data, weights):
     _, outer, inner = data.shape
     others = torch.stack(torch.meshgrid(torch.arange(outer), outer + torch.arange(inner), indexing="ij")).flatten(1)
     starts, others = torch.arange(len(data) + 1) * outer * inner, others.repeat(1, len(data)).int()
-    return Segments(starts.to(data.device), others.to(data.device), data.flatten(), weights.flatten(), False)
+    return Csr(starts.to(data.device), others.to(data.device), data.flatten(), weights.flatten(), False)
 
 
 def expected(beta, data, weights, factors):
@@ -35,11 +35,11 @@ def expected(beta, data, weights, factors):
     own, outer, inner = (factor.cpu().double() for factor in factors)
     model = torch.einsum("sri,sra,srb->siab", own, outer, inner).requires_grad_()
     loss = (weights.cpu() * oracles.divergence(round(beta, 3), data.cpu().double(), model)).sum((1, 2, 3))
-    (slope,) = torch.autograd.grad(loss.sum(), model, create_graph=True)
-    (bend,) = torch.autograd.grad(slope.sum(), model)
+    (derivative,) = torch.autograd.grad(loss.sum(), model, create_graph=True)
+    (second_derivative,) = torch.autograd.grad(derivative.sum(), model)
     contract = "siab,sra,srb->sri"
-    curvature = torch.einsum(contract, bend, pairs.products(outer), pairs.products(inner))
-    return loss.detach(), torch.einsum(contract, slope.detach(), outer, inner), curvature
+    curvature = torch.einsum(contract, second_derivative, packed.products(outer), packed.products(inner))
+    return loss.detach(), torch.einsum(contract, derivative.detach(), outer, inner), curvature
 
 
 def check(backend, device, storage, beta, dtype, shape, rank):
@@ -48,28 +48,34 @@ def check(backend, device, storage, beta, dtype, shape, rank):
     if storage == "dense":
         given, total, terms = (loss, Block(4 * data, weights, 0.25), factors), engine.dense_loss, engine.dense_terms
     else:
-        given = (loss, as_segments(data, weights), factors[0], factors[1:])
-        total, terms = engine.listed_loss, engine.listed_terms
+        given = (loss, as_csr(data, weights), factors[0], factors[1:])
+        total, terms = engine.sparse_loss, engine.sparse_terms
     rtol = 1e-8 if dtype == torch.float64 else 1e-5
     value, gradient, curvature = expected(beta, data, weights, factors)
-    (slope, bend), (numerator, denominator) = terms(*given, False), terms(*given, True)
+    (derivative, second_derivative), (numerator, denominator) = (
+        terms(*given, Second.HESSIAN),
+        terms(*given, Second.MAJORANT),
+    )
+    torch.testing.assert_close(
+        terms(*given, Second.DIAGONAL)[1], second_derivative[:, : derivative.shape[1]], rtol=1e-4, atol=1e-6
+    )
     atol = 10 * rtol * float(denominator.max())
     np.testing.assert_allclose(total(*given).cpu(), value, rtol)
-    np.testing.assert_allclose(slope.cpu(), gradient, 0, atol)
+    np.testing.assert_allclose(derivative.cpu(), gradient, 0, atol)
     np.testing.assert_allclose((denominator - numerator).cpu(), gradient, 0, atol)
     if 1 <= beta <= 2:  # elsewhere it is raised to the Fisher information
-        np.testing.assert_allclose(bend.cpu(), curvature, 100 * rtol, atol)
+        np.testing.assert_allclose(second_derivative.cpu(), curvature, 100 * rtol, atol)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("storage", ["dense", "listed"])
+@pytest.mark.parametrize("storage", ["dense", "sparse"])
 @pytest.mark.parametrize("beta", BETAS)
 def test_divergences_and_their_derivatives(backend, device, storage, beta, dtype):
     check(backend, device, storage, beta, dtype, (2, 2, 11) if backend == "triton" else (19, 3, 141), 3)
 
 
 @pytest.mark.parametrize("backend", ["native", "triton"], indirect=True)
-@pytest.mark.parametrize("storage", ["dense", "listed"])
+@pytest.mark.parametrize("storage", ["dense", "sparse"])
 @pytest.mark.parametrize(
     ("shape", "rank"), [((1, 1, 1), 1), ((2, 1, 1100), 8), ((3, 2, 9), 9), ((1, 3, 8), 17)], ids=str
 )

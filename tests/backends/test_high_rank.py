@@ -1,4 +1,4 @@
-"""Listed cells in the core, and the cheaper curvatures of the default solver."""
+"""Stored cells in the core, and the cheaper curvatures of the default solver."""
 
 import numpy as np
 import pytest
@@ -8,16 +8,16 @@ import torch
 
 import ndtorch as nd
 from ndtorch._backends.native import engine, records
-from ndtorch._backends.portable import pairs
+from ndtorch._backends.portable import packed
 from ndtorch._losses import read_loss
 
 from .. import oracles
 from ..solvers.problems import assert_feasible, assert_identical, assert_same_fit, planted
 
 
-@pytest.mark.parametrize("is_rough", [False, True])
+@pytest.mark.parametrize("in_float32", [False, True])
 @pytest.mark.parametrize(("modes", "rank"), [(1, 2), (2, 1), (2, 10), (3, 8), (4, 5), (5, 27)])
-def test_a_pass_over_listed_cells_at_the_edges_of_vectors_and_batches(instruction_set, modes, rank, is_rough):
+def test_a_pass_over_sparse_cells_at_the_edges_of_vectors_and_batches(instruction_set, modes, rank, in_float32):
     rng, loss = np.random.default_rng(0), read_loss("poisson")
     lengths = [0, 1, 7, 8, 16, 17, 0, 127, 128, 129, 700, 3]
     shape, rows = (len(lengths), *[6] * (modes - 1)), np.repeat(range(len(lengths)), lengths)
@@ -30,17 +30,17 @@ def test_a_pass_over_listed_cells_at_the_edges_of_vectors_and_batches(instructio
     model = (products * factors[0][0][:, rows]).sum(0)
     values, weights = rng.poisson(2, len(rows)) * 1.0, rng.random(len(rows))
     positions = (others + 6 * np.arange(modes - 1)[:, None]).astype(np.int32)
-    listed = records.Segments(np.cumsum([0, *lengths]), positions, values, weights)
-    cells, total = records.Data(shape, None, [listed, *[None] * (modes - 1)], False), np.empty(1)
+    sparse = records.Csr(np.cumsum([0, *lengths]), positions, values, weights)
+    cells, total = records.Data(shape, None, [sparse, *[None] * (modes - 1)], False), np.empty(1)
 
     engine.engine().sum_loss(cells, loss.formula, factors, total)
     assert total[0] == pytest.approx(weights @ scipy.special.kl_div(values, model), rel=1e-12)
-    found = np.empty((1, rank + pairs.count(rank), shape[0]))
-    engine.engine().contract(cells, loss.formula, factors, 0, "pairs", is_rough, found)
-    paired = pairs.products(torch.from_numpy(products)[None])[0].numpy()
+    found = np.empty((1, rank + packed.size(rank), shape[0]))
+    engine.engine().contract(cells, loss.formula, factors, 0, "hessian", in_float32, found)
+    paired = packed.products(torch.from_numpy(products)[None])[0].numpy()
     terms = np.concatenate([products * (1 - values / model), paired * values / model**2]) * weights
     expected = terms @ (rows[:, None] == np.arange(shape[0]))
-    np.testing.assert_allclose(found[0], expected, atol=(2e-5 if is_rough else 1e-12) * abs(expected).max())
+    np.testing.assert_allclose(found[0], expected, atol=(2e-5 if in_float32 else 1e-12) * abs(expected).max())
 
 
 def scattered_counts(shape, rank, density):
@@ -95,12 +95,14 @@ def test_a_row_too_long_to_keep_gets_the_same_step(instruction_set):
 
 
 @pytest.mark.parametrize("loss", ["poisson", 1.5, nd.losses.Huber(3.0)], ids=str)
-def test_a_product_curvature_ends_where_the_true_one_does(monkeypatch, loss):
+@pytest.mark.parametrize("backend", ["native", "torch"])
+@pytest.mark.quick_cases(3)
+def test_the_kronecker_approximation_ends_where_the_true_hessian_does(monkeypatch, loss, backend):
     orders = [None, "increasing", None]
     data = np.random.default_rng(0).poisson(200 * planted(0, (30, 28, 26), 3, orders)[1]) * 1.0
-    options = {"orders": orders, "loss": loss, "restarts": 2, "seed": 0}
+    options = {"orders": orders, "loss": loss, "restarts": 2, "seed": 0, "backend": backend}
     expected = nd.factorize(data, 3, **options)
-    monkeypatch.setattr("ndtorch._solvers.compiled._LEAST_RANK_FOR_ANY_LOSS", 1)
+    monkeypatch.setattr("ndtorch._solvers.kronecker._LEAST_RANK", 1)
     fit = nd.factorize(data, 3, **options)
     assert fit.converged and fit.loss == pytest.approx(expected.loss, rel=1e-5)
     assert fit.history[1] != pytest.approx(expected.history[1], rel=1e-4)

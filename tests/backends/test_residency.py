@@ -1,5 +1,6 @@
 """Solvers stay on the device, and leave no stray tensors elsewhere."""
 
+import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -15,9 +16,9 @@ from ndtorch._operands.routes import make_operand
 from ndtorch._operands.survey import Survey
 from ndtorch._orders.cone import Cone
 from ndtorch._orders.constraints import plan_of
-from ndtorch._solvers import acceptance, choice, upkeep
+from ndtorch._solvers import choice
 from ndtorch._solvers.problem import Penalty, Problem
-from ndtorch._solvers.state import Extrapolation, State
+from ndtorch._solvers.state import MomentumState, Plan, State
 
 from ..solvers.problems import N, assert_feasible
 
@@ -52,7 +53,7 @@ class OneDevice(TorchDispatchMode):
 @pytest.mark.parametrize("storage", ["dense", "weighted", "sparse"])
 @pytest.mark.parametrize(("solver", "beta"), [("hals", 2), ("pg", 1), ("mu", 1)])
 @pytest.mark.quick_cases(2)
-def test_an_iteration_runs_on_a_device_that_holds_no_values(solver, beta, storage, brief):
+def test_an_update_rule_runs_on_a_device_that_holds_no_values(solver, beta, storage, brief, monkeypatch):
     """Meta tensors refuse every read by the host, and `OneDevice` refuses every tensor made there."""
     meta, loss, data = torch.device("meta"), read_loss(beta), torch.tensor(N)
     weighted = storage == "weighted"
@@ -70,10 +71,13 @@ def test_an_iteration_runs_on_a_device_that_holds_no_values(solver, beta, storag
     problem = Problem(operand, loss, cones, 2, [0, 1, 2], [1.0] * 3, [Penalty()] * 3)
     rule = choice.SOLVERS[solver](problem, 1e-7)
     factors = [torch.empty(3, 2, size, dtype=torch.float64, device=meta) for size in N.shape]
-    state = State.at(torch.arange(3, device=meta), factors, factors, Extrapolation(factors), problem.objective(factors))
-    state = acceptance.iterate(rule, state, 0)[0]  # moves the tables to the device
+    state = State(torch.arange(3), rule.control.start(np.ones(3)), factors, MomentumState(factors), factors)
+    plan = Plan(
+        problem, False, False, *torch.ones(2, 3, dtype=torch.float64, device=meta), torch.ones(3, device=meta) > 0
+    )
+    rule.step(state, plan)  # moves the tables to the device
+    monkeypatch.setattr("ndtorch._solvers.mu.torch.from_numpy", lambda flags: torch.empty(len(flags), device=meta) > 0)
     with OneDevice():
-        state = acceptance.iterate(rule, state, 1)[0]
-        assert acceptance.remeasure(rule, upkeep.revive_and_balance(rule, state, 1), 40).converged.is_meta
+        assert rule.step(state, plan).value.is_meta
         with pytest.raises(AssertionError, match="host tensor"):
             torch.ones(2)

@@ -56,7 +56,7 @@ def test_the_compiled_kernels_are_right_in_bounds_and_free_of_races(simulator, k
         ("pava.py", "tl.minimum(base + span, total)", "tl.minimum(base + span + 8, total)", MANY_ROWS, "race"),
         ("sweep.py", "else fitted, row < size", "else fitted, row >= 0", SWEEP, "bounds"),
         ("dykstra.py", "live = element < size", "live = element <= size", "dykstra float32", "bounds"),
-        ("contractions.py", "live = cell < stop", "live = cell <= stop", "listed float32 1.0 True True", "bounds"),
+        ("contractions.py", "live = cell < stop", "live = cell <= stop", "sparse float32 1.0 True True", "bounds"),
         (
             "contractions.py",
             "(high < rank) & (low <= high)",

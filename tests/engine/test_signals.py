@@ -52,8 +52,8 @@ def test_the_command_saves_its_output_on_sigterm(tmp_path):
         import os, signal
         from ndtorch._cli import main
         from ndtorch._engine import loop
-        iterate = loop.iterate
-        loop.iterate = lambda *given: (given[-1] == 6 and os.kill(os.getpid(), signal.SIGTERM)) or iterate(*given)
+        iterate, turns = loop.iterate, iter(range(1000))
+        loop.iterate = lambda *given: (next(turns) == 6 and os.kill(os.getpid(), signal.SIGTERM)) or iterate(*given)
         main("fit data.npy --rank 2 --tol 0 --out fit.npz".split())
     """
     assert script(code, cwd=tmp_path, check=False).returncode == -signal.SIGTERM
@@ -119,7 +119,7 @@ def test_checkpoints_follow_the_clock(tmp_path, monkeypatch):
     assert exists == [False, True]
 
 
-def test_raising_max_iter_reaches_every_wave(tmp_path):
+def test_raising_max_iter_reaches_every_batch(tmp_path):
     data = np.random.default_rng(0).random((2000, 5))
     options = {"memory_limit": 6_000_000, "seed": 0, "tol": 0}
     nd.factorize(data, 3, checkpoint=tmp_path / "run", max_iter=5, **options)

@@ -108,8 +108,8 @@ def test_absent_has_an_effect_or_is_refused():
 
 
 def test_absent_zeros_take_their_weights_by_label():
-    listed, exposure = LONG[LONG > 0], (LONG + 1).sample(frac=1, random_state=0)
-    fit = nd.factorize(listed, 1, absent="zero", cell_weights=exposure, **SHORT)
+    stored, exposure = LONG[LONG > 0], (LONG + 1).sample(frac=1, random_state=0)
+    fit = nd.factorize(stored, 1, absent="zero", cell_weights=exposure, **SHORT)
     assert fit.loss == pytest.approx(nd.factorize(TABLE, 1, cell_weights=TABLE + 1, **SHORT).loss)
 
 

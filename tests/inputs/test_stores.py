@@ -162,7 +162,13 @@ class Counted:
 @pytest.mark.quick_cases(1)
 def test_a_file_eight_times_the_limit_is_read_along_its_chunks(options, tmp_path):
     values, limit = np.random.default_rng(0).random((128, 128, 128)), 2 << 20
-    settings = {"seed": 0, "restarts": 1, "max_iter": 2, "tol": 0, "solver": "pg", **options}
+    settings = {
+        "seed": 0,
+        "restarts": 1,
+        "max_iter": 2,
+        "tol": 0,
+        "solver": "auto" if "pooled" in options else "pg",
+    } | options
     with h5py.File(tmp_path / "x.h5", "w") as file:
         counted = Counted(file.create_dataset("x", data=values, chunks=(16, 16, 16)))
         expected = nd.factorize(values, 2, **settings)

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import ndtorch as nd
-from ndtorch._backends import Block, Segments, select_backend
-from ndtorch._backends.portable import pairs
+from ndtorch._backends import Block, Csr, Second, select_backend
+from ndtorch._backends.portable import packed
 from ndtorch._losses import NAMED, PUBLIC, read_loss
 
 from .cases import LOSSES
@@ -51,9 +51,9 @@ def test_its_value_is_half_the_deviance_and_its_slope_is_that_values(case):
     np.testing.assert_allclose(
         loss.values(data, model), case.values(data.numpy(), model.numpy()), rtol=1e-9, atol=1e-12
     )
-    slope, curvature = loss.terms(data, model)
+    derivative, curvature = loss.terms(data, model)
     rise = case.values(data.numpy(), model.numpy() + 1e-6) - case.values(data.numpy(), model.numpy() - 1e-6)
-    np.testing.assert_allclose(slope, rise / 2e-6, rtol=1e-5, atol=1e-7)
+    np.testing.assert_allclose(derivative, rise / 2e-6, rtol=1e-5, atol=1e-7)
     assert (curvature >= 0).all()
     np.testing.assert_allclose(loss.expected(model), case.expected(model.numpy()))
 
@@ -64,24 +64,22 @@ def test_its_value_is_half_the_deviance_and_its_slope_is_that_values(case):
 def test_its_kernels_agree_with_its_class(case, dtype, rank, backend, device):
     loss, engine = read_loss(case.argument), select_backend(backend, torch.device(device))
     data, weights, model, *factors = cells(case, rank=rank, dtype=dtype, device=device)
-    slope, curvature = (weights * each for each in loss.at_weights(weights).terms(data, model))
+    derivative, curvature = (weights * each for each in loss.at_weights(weights).terms(data, model))
     expected = [
         (weights * loss.at_weights(weights).values(data, model)).sum((1, 2, 3)),
-        torch.einsum("tijk,trj,trk->tri", slope, *factors[1:]),
-        torch.einsum("tijk,trj,trk->tri", curvature, *map(pairs.products, factors[1:])),
+        torch.einsum("tijk,trj,trk->tri", derivative, *factors[1:]),
+        torch.einsum("tijk,trj,trk->tri", curvature, *map(packed.products, factors[1:])),
     ]
     index = torch.ones_like(data).nonzero().T.int()
     starts = torch.arange(len(data) + 1, device=device) * data[0].numel()
-    listed = Segments(
-        starts, torch.stack([index[1], index[2] + data.shape[1]]), data.flatten(), weights.flatten(), False
-    )
+    sparse = Csr(starts, torch.stack([index[1], index[2] + data.shape[1]]), data.flatten(), weights.flatten(), False)
     block, tolerance = Block(data, weights, 1.0), 1e-9 if dtype == torch.float64 else 2e-4
     assert engine.fuses(loss, rank) == (backend != "torch")
     for found in (
-        [engine.dense_loss(loss, block, factors), *engine.dense_terms(loss, block, factors, False)],
+        [engine.dense_loss(loss, block, factors), *engine.dense_terms(loss, block, factors, Second.HESSIAN)],
         [
-            engine.listed_loss(loss, listed, factors[0], factors[1:]),
-            *engine.listed_terms(loss, listed, factors[0], factors[1:], False),
+            engine.sparse_loss(loss, sparse, factors[0], factors[1:]),
+            *engine.sparse_terms(loss, sparse, factors[0], factors[1:], Second.HESSIAN),
         ],
     ):
         torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance, check_dtype=False)

@@ -1,4 +1,4 @@
-"""Every option and its values. A new one joins the tests of every pair by being listed here, and used in `pose`."""
+"""Every option and its values. A new one joins the tests of every pair by being stored here, and used in `pose`."""
 
 import itertools
 import math
@@ -25,7 +25,7 @@ SIZES = {
     "four modes": ((6, 8, 3, 2), 3),
     "stacked": ((16, 16, 16), 2),
     "not stacked": ((70, 60), 3),
-    "listed": ((30, 28, 25), 3),
+    "stored": ((30, 28, 25), 3),
     "compressed": ((60, 48, 48), 2),
     "high rank": ((24, 22, 36), 17),
     "higher rank": ((130, 128), 40),
@@ -184,8 +184,8 @@ def pose(case, folder):
     }
     tensor = dense
     if case.storage == "sparse":
-        listed = ~np.isnan(dense) if np.isnan(dense).any() else dense != 0
-        tensor = scipy.sparse.coo_array((dense[listed], np.nonzero(listed)), shape)
+        stored = ~np.isnan(dense) if np.isnan(dense).any() else dense != 0
+        tensor = scipy.sparse.coo_array((dense[stored], np.nonzero(stored)), shape)
         options["absent"] = "missing" if np.isnan(dense).any() else "zero"
     elif case.storage == "streamed":
         np.save(folder / "data.npy", dense)

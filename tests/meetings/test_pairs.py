@@ -61,7 +61,7 @@ def check(case, posed, fit):
     if case.known:
         np.testing.assert_allclose(fit.factors[1][:, :1], posed.options["known"][1], rtol=1e-6)
     is_single = case.dtype == "float32"
-    slack = (1e-7 if is_single else 1e-12) * np.nansum(posed.weights * posed.dense)
+    slack = (1e-7 if is_single else 1e-12) * float(np.nansum(posed.weights * posed.dense))
     assert fit.loss == pytest.approx(
         true_loss(case, posed, model_of(case, fit), fit.dispersion), rel=2e-3 if is_single else 1e-7, abs=slack
     )
@@ -226,7 +226,7 @@ def test_a_meeting(case, tmp_path, capsys):
     posed, refusal = pose(case, tmp_path), None
     entries = {"factorize": lambda *_: factorize(posed), "command": lambda *given: through_command(*given, capsys)}
     with warnings.catch_warnings():
-        for name in ("the best restart had not", ".*refits had not"):
+        for name in ("the best restart had not", ".*refits had not", ".*is replaced by"):
             warnings.filterwarnings("ignore", name)
         warnings.simplefilter("ignore", nd.ModelWarning)
         try:

@@ -23,7 +23,9 @@ def fit_by(monkeypatch):
         made = []
         monkeypatch.setattr(routes, "_GAUSSIAN_BREAK_EVEN", break_even)
         monkeypatch.setattr(routes, "_OTHER_BREAK_EVEN", break_even)
-        monkeypatch.setattr(prepare, "make_operand", lambda *given: made.append(routes.make_operand(*given)) or made[0])
+        monkeypatch.setattr(
+            prepare, "make_operand", lambda *given: made.append(routes.make_operand(*given)) or made[-1]
+        )
         return nd.factorize(data, 3, ORDERS, restarts=3, max_iter=8, tol=0, seed=0, **options), type(made[0]).__name__
 
     return fit

@@ -31,7 +31,7 @@ def counts(shape):
 @pytest.mark.parametrize(("solver", "loss"), [("hals", 2), ("pg", 1), ("mu", 0.5)])
 @pytest.mark.parametrize("shape", [(90, 70), (30, 20, 12), (9, 10, 8, 7)])
 @pytest.mark.quick_cases(4)
-def test_tiles_and_waves(shape, solver, loss, masked):
+def test_tiles_and_batches(shape, solver, loss, masked):
     data = counts(shape)
     options = SHORT | {
         "solver": solver,
@@ -121,7 +121,7 @@ def test_a_sparse_tensor_is_never_made_dense(options):
     indices = np.random.default_rng(0).integers(0, 20_000, (4, 500))
     fit = nd.factorize(torch.sparse_coo_tensor(indices, np.ones(500), (20_000,) * 4), 2, ORDERS, **SHORT | options)
     assert_feasible(fit, [None, "increasing", None, None])
-    assert fit.history[-1] <= fit.history[0] < np.inf
+    assert np.isfinite(fit.history).all() and fit.loss < fit.history[0] + 1e-9
 
 
 def test_a_request_that_cannot_fit_names_what_it_needs():

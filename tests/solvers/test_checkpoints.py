@@ -22,7 +22,7 @@ OPTIONS = {"restarts": 6, "seed": 0}
         {"dtype": "float32"},
         {"backend": "torch", "max_iter": 9, "tol": 0},
     ],
-    ids=["hals", "pg", "waves", "float32", "dykstra"],
+    ids=["hals", "pg", "batches", "float32", "dykstra"],
 )
 def test_a_stopped_run_resumes_exactly(tmp_path, options):
     orders, options = [nd.Poset.chain(2) * nd.Poset.chain(2), "increasing", None], OPTIONS | options

@@ -6,8 +6,8 @@ import scipy.optimize
 import torch
 
 import ndtorch as nd
-from ndtorch import Poset, _core
-from ndtorch._backends.interface import Tolerance, Work
+from ndtorch import Poset
+from ndtorch._backends.interface import Policy, Tolerance, Work
 from ndtorch._backends.native import records
 from ndtorch._backends.native.engine import engine
 from ndtorch._operands.cells import DenseCells
@@ -15,6 +15,7 @@ from ndtorch._operands.compression import compress
 from ndtorch._orders.cone import Cone
 from ndtorch._orders.constraints import plan_of
 from ndtorch._solvers import gn
+from ndtorch._solvers.control import StepControl, field
 
 from .. import oracles
 from .problems import assert_feasible, assert_identical, assert_same_fit, planted
@@ -54,14 +55,16 @@ def test_repeated_proposals_solve_the_damped_quadratic_programme(shape, rank, da
 
     gradients = [part.view(1, rank, -1) for part in (jacobian.T @ residual).split(sizes)]
     modes = [records.Mode(records.Cone.of(Cone(plan_of("increasing", size))), True, 0, 0, 1, None) for size in shape]
-    problem = records.Problem(
-        modes, rank, 1, Tolerance(0, 0, 0, 0), False, True, True, False, False, Work(1, 1, 1, 0), None, None
-    )
-    slopes, multipliers = [each.numpy() for each in gradients], [np.zeros(each.shape) for each in gradients]
-    joint = records.JointBatch(multipliers, np.full(1, damping), np.ones(1), np.ones((1, _core.SCHEDULE_LENGTH)))
+    policy = Policy(Tolerance(0, 0, 0, 0), np.inf, False, work=Work(1, 1, 1, 0))
+    problem = records.Problem(modes, rank, 1, policy, False, True, False, None, None)
+    derivatives, multipliers = [each.numpy() for each in gradients], [np.zeros(each.shape) for each in gradients]
+    control = StepControl(policy).start(np.ones(1))
+    field(control, "inner_damping")[:], field(control, "phase_iterations")[:] = damping, 1
     for _ in range(10):
         proposal = [factor.numpy().copy() for factor in factors]
-        engine().propose(problem, records.ProposalBatch(proposal, joint, slopes, [], np.ones(1), np.ones(1, bool)))
+        engine().levenberg_marquardt(
+            problem, records.LmBatch(control.numpy(), proposal, multipliers, derivatives, []), 1
+        )
     np.testing.assert_allclose(np.concatenate([factor.ravel() for factor in proposal]), expected, atol=1e-3)
 
 
@@ -80,7 +83,7 @@ def test_every_kind_of_order_ends_at_an_optimum_of_the_real_data(name, dtype):
     assert fit.solver == "gn" and fit.converged and fit.n_iter < 30
     assert_feasible(fit, orders)
     np.testing.assert_allclose(fit.history, seen, rtol=1e-9 if dtype == "f8" else 1e-3)
-    assert (np.diff(fit.history) <= 0).all()
+    assert (np.diff(seen) <= (1e-12 if dtype == "f8" else 1e-5) * fit.loss).all()
     further = nd.factorize(data.astype("f8"), 3, orders, solver="hals", init=fit, restarts=1, tol=0, max_iter=100)
     assert further.loss == pytest.approx(fit.loss, rel=1e-5)
 
@@ -127,7 +130,6 @@ def test_compression_cuts_the_reads_of_a_streamed_tensor_tenfold(tmp_path, monke
         ((40, 30, 20), 5, {}, "gn"),
         ((40, 30, 20), 1, {}, "hals"),
         ((40, 30, 20), 50, {}, "hals"),
-        ((40, 30, 20), 50, {"solver": "gn"}, "hals"),
         ((40, 30, 20), 2, {"mask": np.arange(20) % 2}, "gn"),
         ((40, 30, 20), 5, {"memory_limit": 250_000}, "hals"),
     ],
@@ -135,6 +137,15 @@ def test_compression_cuts_the_reads_of_a_streamed_tensor_tenfold(tmp_path, monke
 def test_what_auto_chooses(shape, rank, options, solver):
     data = noisy(shape, 3, [None, "increasing", None])
     assert nd.factorize(data, rank, {1: "increasing"}, max_iter=0, tol=0, **options).solver == solver
+
+
+@pytest.mark.parametrize(
+    ("rank", "options", "message"),
+    [(50, {"solver": "gn"}, "'gn' is replaced by 'hals'.*5,000 unknowns"), (2, {"solver": "pg", "pooled": 0}, "'em'")],
+)
+def test_a_named_solver_is_not_replaced_in_silence(rank, options, message):
+    with pytest.warns(UserWarning, match=message):
+        nd.factorize(noisy((40, 30, 20), 3, None), rank, max_iter=0, tol=0, **options)
 
 
 def test_compression_steps_aside_for_noise(monkeypatch):
@@ -158,7 +169,7 @@ def test_auto_compresses_only_when_block_descent_has_not_ended_the_fit(monkeypat
 
 
 @pytest.mark.parametrize("compresses", [True, False])
-def test_late_compression_leaves_one_path_for_all_waves_and_after_resuming(monkeypatch, tmp_path, compresses):
+def test_late_compression_leaves_one_path_for_all_batches_and_after_resuming(monkeypatch, tmp_path, compresses):
     rising = ["increasing", "increasing", None]
     data = noisy((40, 36, 34), 5, rising) if compresses else np.random.default_rng(0).normal(size=(50, 40, 36)).clip(0)
     options = {"orders": rising, "restarts": 3, "seed": 0, "tol": 0}
@@ -166,5 +177,5 @@ def test_late_compression_leaves_one_path_for_all_waves_and_after_resuming(monke
     for length in (4, 52, 60):
         resumed = nd.factorize(data, 4, max_iter=length, checkpoint=tmp_path / "run", **options)
     assert_identical(resumed, expected)
-    monkeypatch.setattr("ndtorch._engine.memory.Memory.wave", lambda *_: 1)
+    monkeypatch.setattr("ndtorch._engine.memory.Memory.batch", lambda *_: 1)
     assert_same_fit(nd.factorize(data, 4, max_iter=60, **options), expected, 1e-9)

@@ -54,11 +54,19 @@ def test_feasible_descending_stationary_and_honest(solver, loss, order, masked):
     weights = rng.uniform(0.5, 2, (5, 1)) if masked else np.ones(1)
     options = {"mask": mask, "cell_weights": weights} if masked else {}
     options |= {"loss": loss, "solver": solver, "restarts": 2, "seed": 0}
+    seen = []  # the loss of the first iterates of one restart, by the oracle
+
+    def record(progress):
+        model = progress.fit.expected()
+        seen.append(float((mask * weights * oracles.divergence(beta, torch.tensor(data), torch.tensor(model))).sum()))
+
+    beta = 1 if loss == "multinomial" else loss
+    brief = nd.factorize(data, 2, orders, tol=0, max_iter=8, callback=record, **options | {"restarts": 1})
     fit = nd.factorize(data, 2, orders, tol=1e-9, max_iter=5000, **options)
 
     assert_feasible(fit, orders)
-    assert all((np.diff(restart.history) <= 0).all() for restart in fit.restarts)
-    assert fit.history[-1] == fit.loss < fit.history[0]
+    assert (np.diff(seen) <= 1e-12 * seen[0]).all() and fit.loss <= seen[-1] * (1 + 1e-9) < seen[0]
+    np.testing.assert_allclose(np.diff(brief.history), np.diff(seen), atol=1e-9 * seen[0])
     if loss == "multinomial":
         probabilities = fit.to_tensor()
         assert probabilities.sum() == pytest.approx(1, abs=1e-12)

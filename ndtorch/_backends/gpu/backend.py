@@ -11,17 +11,18 @@ from torch import Tensor
 from ..._losses import GAUSSIAN, Loss
 from ..._orders.cone import Cone
 from ..._orders.plan import Plan
-from ..interface import Block, KernelLost, Quadratic, Segments
+from ..interface import Block, Csr, KernelLost, Quadratic, Second
 from ..portable.backend import Backend
 from ..portable.dykstra import Solution
 from . import launches, probes
-from .contractions import LOSS, MAJORANT, MTTKRP, TERMS
+from .contractions import DIAGONAL, LOSS, MAJORANT, MTTKRP, TERMS
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 # A longer chain is projected by many programs, a column at a time, rather than by one program per restart.
 _LONGEST_FUSED_CHAIN = 1 << 16
 _LONGEST_FUSED_FIBRE = 1 << 14  # for Dykstra's method
 _HIGHEST_FUSED_RANK = 32  # beyond it, a row's curvature outgrows the registers
+_OUTPUTS = {Second.HESSIAN: TERMS, Second.DIAGONAL: DIAGONAL, Second.MAJORANT: MAJORANT}
 _FEW_CELLS = 1 << 12  # the portable code takes so few within any memory limit
 
 
@@ -40,7 +41,7 @@ def _or_portable(method: Method) -> Method:
                     raise
                 self.failed = True
                 warnings.warn(f"{error}; using backend='torch'", RuntimeWarning, stacklevel=2)
-                if any(isinstance(each, Block | Segments) and each.values.numel() > _FEW_CELLS for each in arguments):
+                if any(isinstance(each, Block | Csr) and each.values.numel() > _FEW_CELLS for each in arguments):
                     raise KernelLost from None
         return getattr(Backend, method.__name__)(self, *arguments)
 
@@ -53,7 +54,6 @@ def _halves(both: Tensor, rank: int) -> tuple[Tensor, Tensor]:
 
 class TritonBackend(Backend):
     name = "triton"
-    prefers_one_batch = True
 
     def __init__(self, host: Callable[[], Backend], fall_back: bool) -> None:
         super().__init__(host)
@@ -100,29 +100,25 @@ class TritonBackend(Backend):
         return launches.dense(LOSS, loss.formula, block, factors).sum((1, 2))
 
     @_or_portable
-    def dense_terms(self, loss: Loss, block: Block, factors: Sequence[Tensor], majorant: bool) -> tuple[Tensor, Tensor]:
+    def dense_terms(self, loss: Loss, block: Block, factors: Sequence[Tensor], kind: Second) -> tuple[Tensor, Tensor]:
         if loss.formula is None or not self.fuses(loss, factors[0].shape[1]):
-            return super().dense_terms(loss, block, factors, majorant)
-        return _halves(
-            launches.dense(MAJORANT if majorant else TERMS, loss.formula, block, factors), factors[0].shape[1]
-        )
+            return super().dense_terms(loss, block, factors, kind)
+        return _halves(launches.dense(_OUTPUTS[kind], loss.formula, block, factors), factors[0].shape[1])
 
     @_or_portable
-    def listed_mttkrp(self, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
-        return launches.listed(MTTKRP, GAUSSIAN.formula, cells, factor, others)
+    def sparse_mttkrp(self, cells: Csr, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+        return launches.sparse(MTTKRP, GAUSSIAN.formula, cells, factor, others)
 
     @_or_portable
-    def listed_loss(self, loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+    def sparse_loss(self, loss: Loss, cells: Csr, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
         if loss.formula is None:
-            return super().listed_loss(loss, cells, factor, others)
-        return launches.listed(LOSS, loss.formula, cells, factor, others).sum((1, 2))
+            return super().sparse_loss(loss, cells, factor, others)
+        return launches.sparse(LOSS, loss.formula, cells, factor, others).sum((1, 2))
 
     @_or_portable
-    def listed_terms(
-        self, loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor], majorant: bool
+    def sparse_terms(
+        self, loss: Loss, cells: Csr, factor: Tensor, others: Sequence[Tensor], kind: Second
     ) -> tuple[Tensor, Tensor]:
         if loss.formula is None or not self.fuses(loss, factor.shape[1]):
-            return super().listed_terms(loss, cells, factor, others, majorant)
-        return _halves(
-            launches.listed(MAJORANT if majorant else TERMS, loss.formula, cells, factor, others), factor.shape[1]
-        )
+            return super().sparse_terms(loss, cells, factor, others, kind)
+        return _halves(launches.sparse(_OUTPUTS[kind], loss.formula, cells, factor, others), factor.shape[1])

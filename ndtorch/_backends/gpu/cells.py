@@ -75,14 +75,14 @@ def _above_zero(x: tl.tensor, m: tl.tensor) -> tl.tensor:
 @triton.jit
 def _beta_terms(x: tl.tensor, m: tl.tensor, BETA: tl.constexpr, MAJORANT: tl.constexpr) -> tuple[tl.tensor, ...]:
     """Slope and curvature, or the numerator and denominator of a multiplicative update."""
-    bend = tl.full(x.shape, 1.0, x.dtype)
+    second_derivative = tl.full(x.shape, 1.0, x.dtype)
     if BETA != 2:
         m = _above_zero(x, m)
-        bend = tl.full(x.shape, BETA - 1, x.dtype) + tl.full(x.shape, 2 - BETA, x.dtype) * (x / m)
+        second_derivative = tl.full(x.shape, BETA - 1, x.dtype) + tl.full(x.shape, 2 - BETA, x.dtype) * (x / m)
         if BETA < 1 or BETA > 2:
-            bend = tl.maximum(bend, 1.0)
+            second_derivative = tl.maximum(second_derivative, 1.0)
     fisher = _power(m, BETA - 2)
-    return fisher * (x if MAJORANT else m - x), fisher * (m if MAJORANT else bend)
+    return fisher * (x if MAJORANT else m - x), fisher * (m if MAJORANT else second_derivative)
 
 
 @triton.jit
@@ -141,8 +141,8 @@ def terms_of(
         first, second = _beta_terms(x, m, 1.0, MAJORANT)
     elif FORMULA == "odds":
         m = _above_zero(x, m)
-        inverse, slope = 1 / (m * (1 + m)), (1 - x) * m - x
-        first, second = slope * inverse, tl.maximum((x + m * (x - slope)) * inverse * inverse, 0.0)
+        inverse, derivative = 1 / (m * (1 + m)), (1 - x) * m - x
+        first, second = derivative * inverse, tl.maximum((x + m * (x - derivative)) * inverse * inverse, 0.0)
     elif FORMULA == "logit":
         yes, no = _chances(m, FORMULA)
         first = (1 - x) * yes - x * no

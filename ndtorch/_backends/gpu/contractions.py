@@ -4,8 +4,8 @@ A program takes one restart's share of one output row. It walks that row's cells
 a second axis, padded to RANK. Rows are cut into `parts` shares where they are too few to fill the device, and `out`
 is (parts, restarts, width, size), whose leading axis the caller sums.
 
-OUTPUT says what the width holds: the LOSS; the MTTKRP of the values; or that of the first of the TERMS followed by
-the packed pairs under the second; or the MTTKRPs of both terms of the MAJORANT.
+OUTPUT says what the width holds: the LOSS; the MTTKRP of the values; the gradient and the packed Hessian, which are the
+TERMS; the gradient and that Hessian's DIAGONAL; or the MTTKRPs of both terms of the MAJORANT.
 """
 
 import triton
@@ -13,7 +13,7 @@ import triton.language as tl
 
 from .cells import terms_of, value_of
 
-LOSS, MTTKRP, TERMS, MAJORANT = (tl.constexpr(kind) for kind in range(4))
+LOSS, MTTKRP, TERMS, MAJORANT, DIAGONAL = (tl.constexpr(kind) for kind in range(5))
 
 
 @triton.jit
@@ -51,12 +51,19 @@ def _add_cells(
                 loss -= 0.5 * m * m if FORMULA == "gaussian" else m
             first += (weight * loss).to(tl.float64)[None, :]
         else:
-            slope, bend = terms_of(x, m, parameter, FORMULA, BETA, OUTPUT == MAJORANT)
-            if ZEROS:  # Poisson: a zero has a slope and a denominator of one, and nothing else
-                slope, bend = (slope, 0.0 * bend) if OUTPUT == MAJORANT else (slope - 1.0, bend)
-            first += products * (weight * slope)[None, :]
-            scaled = (products * (weight * bend)[None, :])[None, :, :]
-            second += scaled if OUTPUT == MAJORANT else products[:, None, :] * scaled
+            derivative, second_derivative = terms_of(x, m, parameter, FORMULA, BETA, OUTPUT == MAJORANT)
+            if ZEROS:  # Poisson: a zero has a derivative and a denominator of one, and nothing else
+                derivative, second_derivative = (
+                    (derivative, 0.0 * second_derivative)
+                    if OUTPUT == MAJORANT
+                    else (derivative - 1.0, second_derivative)
+                )
+            first += products * (weight * derivative)[None, :]
+            scaled = (products * (weight * second_derivative)[None, :])[None, :, :]
+            if OUTPUT == DIAGONAL:
+                second += products[None, :, :] * scaled
+            else:
+                second += scaled if OUTPUT == MAJORANT else products[:, None, :] * scaled
     return first, second
 
 
@@ -76,7 +83,7 @@ def _store_row(
         tl.store(row, tl.sum(tl.sum(first, 1), 0))
     else:
         tl.store(row + r * size, tl.sum(first, 1), r < rank)
-    if OUTPUT == MAJORANT:
+    if OUTPUT in (MAJORANT, DIAGONAL):
         tl.store(row + (rank + r[None, :]) * size, tl.sum(second, 2), r[None, :] < rank)
     if OUTPUT == TERMS:
         high, low = r[:, None], r[None, :]
@@ -143,7 +150,7 @@ def dense_kernel(
     do_not_specialize=["restarts", "parts", "width", "rank", "size", "modes", "cells"],
     do_not_specialize_on_alignment=["own", "others", "values", "weights"],
 )
-def listed_kernel(
+def sparse_kernel(
     own: tl.tensor,
     table: tl.tensor,
     starts: tl.tensor,

@@ -12,10 +12,10 @@ from triton.runtime.jit import JITFunction
 from ..._losses import Formula
 from ..._orders.cone import Cone
 from ..._orders.plan import Plan
-from ..interface import Block, Quadratic, Segments, least_weight
-from ..portable import dykstra, pairs
+from ..interface import Block, Csr, Quadratic, least_weight
+from ..portable import dykstra, packed
 from . import contractions, tree
-from .contractions import LOSS, MAJORANT, MTTKRP, TERMS
+from .contractions import LOSS, MTTKRP, TERMS
 from .dykstra import dykstra_kernel, tables_of
 from .pava import SPAN_DEPTH, pava_kernel
 from .sweep import sweep_kernel
@@ -125,8 +125,8 @@ def _contract(
 ) -> Tensor:
     """(restarts, width, size)"""
     restarts, rank, size = own.shape
-    widths = {LOSS.value: 1, MTTKRP.value: rank, TERMS.value: rank + pairs.count(rank), MAJORANT.value: 2 * rank}
-    width, padded = widths[output.value], 1 << (rank - 1).bit_length()
+    widths = {LOSS.value: 1, MTTKRP.value: rank, TERMS.value: rank + packed.size(rank)}
+    width, padded = widths.get(output.value, 2 * rank), 1 << (rank - 1).bit_length()
     parts = max(1, min(_ENOUGH_PROGRAMS // (restarts * size), cells // size // _LEAST_CELLS_PER_PROGRAM))
     block = max(1, min(32, 2048 // padded**2 if output is TERMS else 1024 // padded))  # so that sums fit in registers
     out = own.new_empty((parts, restarts, width, size), dtype=torch.float64 if output is LOSS else own.dtype)
@@ -149,9 +149,9 @@ def dense(output: Any, formula: Formula, block: Block, factors: Sequence[Tensor]
     )
 
 
-def listed(output: Any, formula: Formula, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+def sparse(output: Any, formula: Formula, cells: Csr, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
     table = torch.cat([other.permute(2, 0, 1) for other in others or [factor]])
     weights = cells.values if cells.weights is None else cells.weights
     tensors, sizes = (table, cells.starts, cells.others, cells.values, weights), cells.others.shape
     constants = {"FORMULA": formula, "WEIGHTED": cells.weights is not None, "ZEROS": cells.zeros}
-    return _contract(contractions.listed_kernel, output, factor, len(weights), tensors, sizes, **constants)
+    return _contract(contractions.sparse_kernel, output, factor, len(weights), tensors, sizes, **constants)

@@ -10,8 +10,8 @@ from ..._losses import Loss
 from ..._orders.cone import Cone
 from ..._orders.constraints import plan_of
 from ..._orders.poset import Poset
-from ..interface import Block, Quadratic, Segments
-from ..portable import pairs
+from ..interface import Block, Csr, Quadratic, Second
+from ..portable import packed
 
 _CHAINS_AND_A_STAR = Poset(9, [(0, leaf) for leaf in range(1, 7)] + [(1, 7), (2, 7), (7, 8)])
 
@@ -22,7 +22,7 @@ def variant(method: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     def constants(value: Any) -> Any:
         if isinstance(value, Tensor):
             return value.dtype, value.device, value.shape[1] if value.ndim == 3 else None
-        if isinstance(value, Block | Segments):
+        if isinstance(value, Block | Csr):
             return value.values.dtype, value.weights is None, getattr(value, "zeros", None)
         if isinstance(value, Cone):
             return value.plan.direction, value.signed
@@ -30,7 +30,7 @@ def variant(method: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
             return tuple(map(constants, value[:1]))
         if isinstance(value, Loss):
             return value.formula and value.formula.name, value.degree
-        return value if isinstance(value, bool | None) else getattr(value, "per_row", None)
+        return value if isinstance(value, bool | Second | None) else getattr(value, "per_row", None)
 
     return method, *map(constants, arguments)
 
@@ -55,7 +55,7 @@ def probe(method: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         order = {0: None, 1: "increasing", -1: "decreasing"}[cone.plan.direction]
         rows, start = factor(like, 5) - 1, factor(like, 7)
         gram = rows @ rows.mT + torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
-        curvature = pairs.packed(gram).unsqueeze(-1) * draw(like, 7) if model.per_row else gram
+        curvature = packed.pack(gram).unsqueeze(-1) * draw(like, 7) if model.per_row else gram
         quadratic = Quadratic(factor(like, 7) - 1, curvature, model.per_row)
         return Cone(plan_of(order, 7), cone.signed), start, start, quadratic, 1
 
@@ -66,13 +66,13 @@ def probe(method: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         if isinstance(value, Block):
             weights = None if value.weights is None else draw(value.weights, 3, 2, 5)
             return Block(datum(value.values, 3, 2, 5), weights, 0.5)
-        if isinstance(value, Segments):
+        if isinstance(value, Csr):
             starts, others = (
                 value.starts.new_tensor([0, 4, 4, 6]),
                 value.others.new_tensor([[0, 1, 1, 0, 1, 0], [2, 3, 6, 4, 5, 2]]),
             )
             weights = None if value.weights is None else draw(value.weights, 6)
-            return Segments(starts, others, datum(value.values, 6), weights, value.zeros)
+            return Csr(starts, others, datum(value.values, 6), weights, value.zeros)
         if isinstance(value, list):
             like = next(each for each in (*value, *arguments) if isinstance(each, Tensor))
             return [factor(like, size) for size in ((3, 2, 5) if method.startswith("dense") else (2, 5))]

@@ -45,7 +45,7 @@ def sweep_kernel(
             lanes = offset + tl.arange(0, BLOCK).to(tl.int64)
             row = first_row + lanes
             real = (row < size) & (lanes < width)
-            slope, weight = tl.load(gradient + origin + r * size + row, real, 0.0), least
+            derivative, weight = tl.load(gradient + origin + r * size + row, real, 0.0), least
             for s in range(rank):
                 if PER_ROW:
                     high, low = tl.maximum(r, s), tl.minimum(r, s)
@@ -54,9 +54,9 @@ def sweep_kernel(
                 else:
                     entry = tl.load(curvature + (restart * rank + r) * rank + s + 0 * row, real, 1.0)
                 at = origin + s * size + row
-                slope += entry * (tl.load(solved + at, real, 0.0) - tl.load(factor + at, real, 0.0))
+                derivative += entry * (tl.load(solved + at, real, 0.0) - tl.load(factor + at, real, 0.0))
                 weight = tl.where(r == s, tl.maximum(entry, least), weight)
-            target = tl.load(solved + origin + r * size + row, real, 0.0) - slope / weight
+            target = tl.load(solved + origin + r * size + row, real, 0.0) - derivative / weight
             if SIGN == 0:
                 # Threads that hold copies of a lane must all have read the column before one overwrites it.
                 tl.debug_barrier()

@@ -1,7 +1,6 @@
 """`Backend` on the compiled core."""
 
-from collections.abc import Callable, Sequence
-from typing import Literal
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -11,8 +10,7 @@ from ..._losses import GAUSSIAN, Formula, Loss
 from ..._orders.cone import Cone
 from ..._orders.constraints import plan_of
 from ..._orders.plan import Plan
-from ..interface import Block, Move, Quadratic, Resident, Segments, Sorting, Update
-from ..portable import pairs
+from ..interface import Block, Csr, Move, Quadratic, Resident, Second, Sorting, Update
 from ..portable.backend import Backend
 from . import records
 from .engine import engine
@@ -27,15 +25,22 @@ class NativeBackend(Backend):
     on_host = True
     runs_whole_iterations = True
 
-    def __init__(self) -> None:
+    def __init__(self, computes_in_float32: bool = False) -> None:
         super().__init__(lambda: self)
+        self._computes_in_float32 = computes_in_float32  # otherwise in float64, whatever the tensors' dtype
 
-    def elementwise(self, function: Callable[..., Sequence], *vectors: Tensor) -> list[Tensor]:
-        with np.errstate(all="ignore"):  # on vectors this short, NumPy's calls cost a fifth of torch's
-            return [torch.from_numpy(each) for each in function(np, *(vector.numpy() for vector in vectors))]
+    def in_float32(self) -> Backend:
+        return NativeBackend(computes_in_float32=True)
 
-    def may_hold(self, condition: Tensor) -> bool:
-        return bool(condition.numpy().any())
+    def _contract(
+        self, formula: Formula, cells: Resident, factors: Sequence[Tensor], kind: Second | None
+    ) -> tuple[Tensor, Tensor]:
+        """For the first of the factors. With no `kind`, the MTTKRP of the data."""
+        restarts, rank, size = factors[0].shape
+        out = factors[0].new_empty((restarts, rank + (kind.height(rank) if kind else 0), size))
+        arrays, output = list(map(array_of, factors)), kind.value if kind else "mttkrp"
+        engine().contract(records.Data.of(cells), formula, arrays, 0, output, self._computes_in_float32, out.numpy())
+        return out[:, :rank], out[:, rank:]
 
     def is_exact(self, plan: Plan, device: torch.device) -> bool:
         return True
@@ -72,7 +77,7 @@ class NativeBackend(Backend):
         return fitted
 
     def update(self, cone: Cone, factor: Tensor, model: Quadratic, move: Move) -> Update:
-        old, push = array_of(factor), move.before or move.after
+        old, extrapolation = array_of(factor), move.before or move.after
         batch = records.UpdateBatch(
             factor=old,
             gradient=array_of(model.gradient),
@@ -81,7 +86,7 @@ class NativeBackend(Backend):
             sweeps=move.sweeps,
             is_exact=move.is_exact,
             step=array_of(move.step),
-            previous=push and array_of(push.previous),
+            previous=extrapolation and array_of(extrapolation.previous),
             momentum_before=move.before and array_of(move.before.momentum),
             momentum_after=move.after and array_of(move.after.momentum),
             lower=optional_array(move.lower),
@@ -110,10 +115,10 @@ class NativeBackend(Backend):
     def fuses(self, loss: Loss, rank: int) -> bool:
         return loss.formula is not None
 
-    def fold(self, partial: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    def ttv(self, partial: Tensor, before: Tensor, after: Tensor) -> Tensor:
         shaped = array_of(partial).reshape(len(partial), before.shape[1], -1, after.shape[1])
         out = partial.new_empty((len(partial), shaped.shape[2]))
-        engine().fold(shaped, array_of(before), array_of(after), out.numpy())
+        engine().ttv(shaped, array_of(before), array_of(after), out.numpy())
         return out
 
     def dense_loss(self, loss: Loss, block: Block, factors: Sequence[Tensor]) -> Tensor:
@@ -121,33 +126,33 @@ class NativeBackend(Backend):
             return super().dense_loss(loss, block, factors)
         return _sum_loss(loss.formula, _dense(block, factors), factors)
 
-    def dense_terms(self, loss: Loss, block: Block, factors: Sequence[Tensor], majorant: bool) -> tuple[Tensor, Tensor]:
+    def dense_terms(self, loss: Loss, block: Block, factors: Sequence[Tensor], kind: Second) -> tuple[Tensor, Tensor]:
         if loss.formula is None:
-            return super().dense_terms(loss, block, factors, majorant)
-        return _contract(loss.formula, _dense(block, factors), factors, "majorant" if majorant else "pairs")
+            return super().dense_terms(loss, block, factors, kind)
+        return self._contract(loss.formula, _dense(block, factors), factors, kind)
 
-    def listed_mttkrp(self, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
-        return _contract(GAUSSIAN.formula, _listed(cells, [factor, *others]), [factor, *others], "mttkrp")[0]
+    def sparse_mttkrp(self, cells: Csr, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+        return self._contract(GAUSSIAN.formula, _sparse(cells, [factor, *others]), [factor, *others], None)[0]
 
-    def listed_loss(self, loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+    def sparse_loss(self, loss: Loss, cells: Csr, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
         if loss.formula is None:
-            return super().listed_loss(loss, cells, factor, others)
-        return _sum_loss(loss.formula, _listed(cells, [factor, *others]), [factor, *others])
+            return super().sparse_loss(loss, cells, factor, others)
+        return _sum_loss(loss.formula, _sparse(cells, [factor, *others]), [factor, *others])
 
-    def listed_terms(
-        self, loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor], majorant: bool
+    def sparse_terms(
+        self, loss: Loss, cells: Csr, factor: Tensor, others: Sequence[Tensor], kind: Second
     ) -> tuple[Tensor, Tensor]:
         if loss.formula is None:
-            return super().listed_terms(loss, cells, factor, others, majorant)
+            return super().sparse_terms(loss, cells, factor, others, kind)
         factors = [factor, *others]
-        return _contract(loss.formula, _listed(cells, factors), factors, "majorant" if majorant else "pairs")
+        return self._contract(loss.formula, _sparse(cells, factors), factors, kind)
 
 
 def _dense(block: Block, factors: Sequence[Tensor]) -> Resident:
     return Resident(tuple(factor.shape[-1] for factor in factors), block, [])
 
 
-def _listed(cells: Segments, factors: Sequence[Tensor]) -> Resident:
+def _sparse(cells: Csr, factors: Sequence[Tensor]) -> Resident:
     return Resident(tuple(factor.shape[-1] for factor in factors), None, [cells, *[None] * (len(factors) - 1)])
 
 
@@ -155,14 +160,3 @@ def _sum_loss(formula: Formula, cells: Resident, factors: Sequence[Tensor]) -> T
     out = np.empty(len(factors[0]))
     engine().sum_loss(records.Data.of(cells), formula, list(map(array_of, factors)), out)
     return torch.from_numpy(out)
-
-
-def _contract(
-    formula: Formula, cells: Resident, factors: Sequence[Tensor], output: Literal["mttkrp", "pairs", "majorant"]
-) -> tuple[Tensor, Tensor]:
-    """For the first of the factors."""
-    restarts, rank, size = factors[0].shape
-    second = {"mttkrp": 0, "pairs": pairs.count(rank), "majorant": rank}[output]
-    out = factors[0].new_empty((restarts, rank + second, size))
-    engine().contract(records.Data.of(cells), formula, list(map(array_of, factors)), 0, output, False, out.numpy())
-    return out[:, :rank], out[:, rank:]

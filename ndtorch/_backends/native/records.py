@@ -1,7 +1,7 @@
-"""The arguments of the compiled core. Each has a twin in core/interface.hpp, which describes its fields."""
+"""The arguments of the extension. core/solvers/interface.hpp and core/data/cells.hpp describe their fields."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -36,15 +36,15 @@ class DenseCells(NamedTuple):
     scale: float
 
 
-class Segments(NamedTuple):
+class Csr(NamedTuple):
     starts: Array
     others: Array
     values: Array
     weights: Array | None
 
     @staticmethod
-    def of(cells: interface.Segments) -> "Segments":
-        return Segments(
+    def of(cells: interface.Csr) -> "Csr":
+        return Csr(
             array_of(cells.starts), array_of(cells.others), array_of(cells.values), optional_array(cells.weights)
         )
 
@@ -52,7 +52,7 @@ class Segments(NamedTuple):
 class Data(NamedTuple):
     shape: Sequence[int]
     dense: DenseCells | None
-    listed: Sequence[Segments | None]
+    sparse: Sequence[Csr | None]
     absent_are_zeros: bool
 
     @staticmethod
@@ -62,8 +62,8 @@ class Data(NamedTuple):
             dense = DenseCells(
                 array_of(block.values).reshape(-1, *cells.shape), optional_array(block.weights), block.scale
             )
-        listed = [None if each is None else Segments.of(each) for each in cells.listed]
-        return Data(cells.shape, dense, listed, any(each.zeros for each in cells.listed if each is not None))
+        sparse = [None if each is None else Csr.of(each) for each in cells.sparse]
+        return Data(cells.shape, dense, sparse, any(each.zeros for each in cells.sparse if each is not None))
 
 
 class UpdateBatch(NamedTuple):
@@ -103,55 +103,25 @@ class Problem(NamedTuple):
     modes: list[Mode]
     rank: int
     split: int
-    tolerance: interface.Tolerance
+    policy: interface.Policy
     is_single: bool
     is_least_squares: bool
-    sums_changes: bool
     avoids_zero: bool
-    may_be_rough: bool
-    work: interface.Work | None
     compressed: interface.Compressed | None
     pooling: Pooling | None
 
 
-class JointBatch(NamedTuple):
-    multipliers: list[Array]
-    damping: Array
-    inner_steps: Array
-    schedule: Array
-
-
-class PoolBatch(NamedTuple):
-    prior: Array
-    previous_prior: Array
-    variance: Array
-    loss: Array
-    posterior: Array
-
-
 class StateBatch(NamedTuple):
-    factors: list[Array]
-    previous: list[Array]
-    spare: list[Array]
-    joint: JointBatch | None
-    pool: PoolBatch | None
     ids: Array
-    objective: Array
-    measured: Array
-    momentum: Array
-    next_momentum: Array
-    step: Array
-    stalls: Array
-    revivals: Array
-    doubts: Array
-    n_iter: Array
-    converged: Array
+    controls: Array
+    factors: Any
+    random_columns: Any
+    own: Mapping[str, Any]  # the fields of the solver's own state
 
 
-class ProposalBatch(NamedTuple):
+class LmBatch(NamedTuple):
+    controls: Array
     factors: list[Array]
-    joint: JointBatch
+    multipliers: list[Array]
     gradients: list[Array]
     diagonals: list[Array]
-    objective: Array
-    is_settled: Array

@@ -13,7 +13,7 @@ from ..._base.transfer import to_device, to_host
 from ..._losses import Loss
 from ..._orders.cone import Cone
 from ..._orders.plan import Plan
-from ..interface import Block, Move, Quadratic, Segments, Sorting, Update, least_weight
+from ..interface import Block, Csr, Move, Quadratic, Second, Sorting, Update, least_weight
 from . import blocks, chain, contractions, dykstra, unimodal
 
 
@@ -21,21 +21,14 @@ class Backend:
     name = "torch"
     on_host = False  # whether reading a result is free
     runs_whole_iterations = False  # whether the compiled core can take over the loop
-    prefers_one_batch = False  # whether all restarts should take the same kind of step
 
     def __init__(self, host: Callable[[], "Backend"]) -> None:
         """`host` gives the backend that has exact kernels for every cone, on the CPU."""
         self._host = host
 
-    # Arithmetic on one number per restart.
-
-    def elementwise(self, function: Callable[..., Sequence], *vectors: Tensor) -> list[Tensor]:
-        """Call `function(library, *vectors)`, which uses only what NumPy and torch share, with the quicker one."""
-        return list(function(torch, *vectors))
-
-    def may_hold(self, condition: Tensor) -> bool:
-        """False only if the condition is known to hold nowhere. Finding out must cost no wait."""
-        return True
+    def in_float32(self) -> "Backend":
+        """The one whose contractions of float32 tensors also compute in float32."""
+        return self
 
     # Projection. Rows are (count, size), and weights have the same shape.
 
@@ -112,8 +105,8 @@ class Backend:
         solved, change = start.clone(), start - factor
         weights = model.diagonal().clamp_min(least_weight(factor.dtype))
         for column in list(range(factor.shape[1])) * sweeps:
-            slope = model.gradient[:, column] + model.times(change, column)
-            target = solved[:, column] - slope / weights[:, column]
+            derivative = model.gradient[:, column] + model.times(change, column)
+            target = solved[:, column] - derivative / weights[:, column]
             solved[:, column] = self.into_cone(cone, target, weights[:, column])
             change[:, column] = solved[:, column] - factor[:, column]
         return solved
@@ -137,35 +130,34 @@ class Backend:
         elements = torch.arange(size + 1, device=index.device, dtype=index.dtype)
         return Sorting(torch.searchsorted(ordered, elements), lambda vector: vector.index_select(0, order))
 
-    # Contractions that are not plain matrix products. Those of terms give the first term's MTTKRP, and the second's
-    # if `majorant`. Otherwise the second is contracted with the pairs of each row.
+    # Contractions that are not plain matrix products. Those of terms give each row's gradient, and its `Second`.
 
     def fuses(self, loss: Loss, rank: int) -> bool:
         """Whether the methods below write nothing per cell and restart."""
         return False
 
-    def fold(self, partial: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    def ttv(self, partial: Tensor, before: Tensor, after: Tensor) -> Tensor:
         """Contract (columns, a * size * b) with (columns, a) and (columns, b)."""
-        return contractions.fold(partial, before, after)
+        return contractions.ttv(partial, before, after)
 
     def dense_loss(self, loss: Loss, block: Block, factors: Sequence[Tensor]) -> Tensor:
         return contractions.dense_loss(loss, block, factors)
 
-    def dense_terms(self, loss: Loss, block: Block, factors: Sequence[Tensor], majorant: bool) -> tuple[Tensor, Tensor]:
+    def dense_terms(self, loss: Loss, block: Block, factors: Sequence[Tensor], kind: Second) -> tuple[Tensor, Tensor]:
         """For the first of the block's three factors."""
-        return contractions.dense_terms(loss, block, factors, majorant)
+        return contractions.dense_terms(loss, block, factors, kind)
 
-    def listed_mttkrp(self, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+    def sparse_mttkrp(self, cells: Csr, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
         """`factor` is that of the mode by which the cells are sorted. Here only its shape counts."""
-        return contractions.listed_mttkrp(cells, factor, others)
+        return contractions.sparse_mttkrp(cells, factor, others)
 
-    def listed_loss(self, loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
-        return contractions.listed_loss(loss, cells, factor, others)
+    def sparse_loss(self, loss: Loss, cells: Csr, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+        return contractions.sparse_loss(loss, cells, factor, others)
 
-    def listed_terms(
-        self, loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor], majorant: bool
+    def sparse_terms(
+        self, loss: Loss, cells: Csr, factor: Tensor, others: Sequence[Tensor], kind: Second
     ) -> tuple[Tensor, Tensor]:
-        return contractions.listed_terms(loss, cells, factor, others, majorant)
+        return contractions.sparse_terms(loss, cells, factor, others, kind)
 
 
 def _needs_host(cone: Cone) -> bool:
@@ -179,10 +171,12 @@ def _on_host(tensors: Sequence[Tensor | None], dtype: torch.dtype) -> list:
 
 
 def _update_on_host(host: Backend, cone: Cone, factor: Tensor, model: Quadratic, move: Move) -> Update:
-    push = move.before or move.after
-    sent = [factor, model.gradient, model.curvature, move.lower, *(push or (None, None)), move.step]
+    extrapolation = move.before or move.after
+    sent = [factor, model.gradient, model.curvature, move.lower, *(extrapolation or (None, None)), move.step]
     there, gradient, curvature, lower, previous, momentum, step = _on_host(sent, factor.dtype)
-    push = push and push._replace(previous=previous, momentum=momentum.double())
-    move = move._replace(step=step.double(), before=move.before and push, after=move.after and push, lower=lower)
+    extrapolation = extrapolation and extrapolation._replace(previous=previous, momentum=momentum.double())
+    move = move._replace(
+        step=step.double(), before=move.before and extrapolation, after=move.after and extrapolation, lower=lower
+    )
     result = host.update(cone, there, Quadratic(gradient, curvature, model.per_row), move)
     return Update(*(to_device(each, factor) for each in result))

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from ..._base.precision import widest
 from ..._losses import Loss
-from ..interface import Block, Segments
-from . import pairs
+from ..interface import Block, Csr, Second
+from . import packed
 from .blocks import add_at
 
 
-def fold(partial: Tensor, before: Tensor, after: Tensor) -> Tensor:
+def ttv(partial: Tensor, before: Tensor, after: Tensor) -> Tensor:
     partial = partial.unflatten(-1, (before.shape[-1], -1, after.shape[-1]))
     if before.shape[-1] == 1:
         return torch.einsum("wnb,wb->wn", partial[:, 0], after * before)
@@ -47,25 +47,30 @@ def _contract(terms: Tensor, block: Block, outer: Tensor, inner: Tensor) -> Tens
     return (partial * outer.unsqueeze(-2)).sum(-1)
 
 
+def _columns_for(kind: Second, factor: Tensor) -> Tensor:
+    """What the cells' second terms are contracted with."""
+    return packed.products(factor) if kind is Second.HESSIAN else factor.square() if kind is Second.DIAGONAL else factor
+
+
 def dense_gradient(loss: Loss, block: Block, factors: Sequence[Tensor]) -> Tensor:
     return _contract(loss.terms(*_dense_cells(block, factors))[0], block, *factors[1:])
 
 
-def dense_terms(loss: Loss, block: Block, factors: Sequence[Tensor], majorant: bool) -> tuple[Tensor, Tensor]:
+def dense_terms(loss: Loss, block: Block, factors: Sequence[Tensor], kind: Second) -> tuple[Tensor, Tensor]:
     loss = loss.at_weights(_flat(block.weights, factors[0]))
-    first, second = (loss.majorant if majorant else loss.terms)(*_dense_cells(block, factors))
+    first, second = (loss.majorant if kind is Second.MAJORANT else loss.terms)(*_dense_cells(block, factors))
     others = factors[1:]
-    columns = others if majorant else map(pairs.products, others)
+    columns = (_columns_for(kind, each) for each in others)
     return _contract(first, block, *others), _contract(second, block, *columns)
 
 
-def _owners(cells: Segments) -> Tensor:
+def _owners(cells: Csr) -> Tensor:
     """Each cell's index in the mode by which they are sorted."""
     positions = torch.arange(len(cells.values), device=cells.values.device)
     return torch.searchsorted(cells.starts[1:], positions, right=True)
 
 
-def _products(cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+def _products(cells: Csr, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
     """(restarts, rank, cells): the product of each cell's rows in the other modes."""
     product = factor.new_ones((*factor.shape[:2], len(cells.values)))
     table = torch.cat(list(others), 2) if others else factor
@@ -74,11 +79,11 @@ def _products(cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tens
     return product
 
 
-def listed_mttkrp(cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+def sparse_mttkrp(cells: Csr, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
     return add_at(_products(cells, factor, others) * cells.values, _owners(cells), factor.shape[-1])
 
 
-def listed_loss(loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+def sparse_loss(loss: Loss, cells: Csr, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
     model = (_products(cells, factor, others) * factor.index_select(2, _owners(cells))).sum(1)
     values = loss.at_weights(_flat(cells.weights, model)).values(cells.values.to(model.dtype), model)
     if cells.zeros:
@@ -86,8 +91,8 @@ def listed_loss(loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Te
     return _weigh(values, cells.weights).sum(-1, dtype=widest(values.device))
 
 
-def listed_terms(
-    loss: Loss, cells: Segments, factor: Tensor, others: Sequence[Tensor], majorant: bool
+def sparse_terms(
+    loss: Loss, cells: Csr, factor: Tensor, others: Sequence[Tensor], kind: Second
 ) -> tuple[Tensor, Tensor]:
     def contract(terms: Tensor, columns: Tensor) -> Tensor:
         return add_at(columns * _weigh(terms, cells.weights).unsqueeze(1), owners, factor.shape[-1])
@@ -95,7 +100,7 @@ def listed_terms(
     products, owners = _products(cells, factor, others), _owners(cells)
     model = (products * factor.index_select(2, owners)).sum(1)
     loss = loss.at_weights(_flat(cells.weights, model))
-    first, second = (loss.majorant if majorant else loss.terms)(cells.values, model)
-    if cells.zeros:  # Poisson: a zero has a slope and a denominator of one, and nothing else
-        first, second = (first, torch.zeros_like(second)) if majorant else (first - 1, second)
-    return contract(first, products), contract(second, products if majorant else pairs.products(products))
+    first, second = (loss.majorant if kind is Second.MAJORANT else loss.terms)(cells.values, model)
+    if cells.zeros:  # Poisson: a zero has a derivative and a denominator of one, and nothing else
+        first, second = (first, torch.zeros_like(second)) if kind is Second.MAJORANT else (first - 1, second)
+    return contract(first, products), contract(second, _columns_for(kind, products))

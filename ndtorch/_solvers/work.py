@@ -1,0 +1,97 @@
+"""The work of an iteration of each kind, counted by the cost model of `_base/costs.py`."""
+
+import math
+from collections.abc import Sequence
+
+from .. import _core
+from .._backends.interface import Work
+from .._backends.portable import packed
+from .._base import costs
+from .._operands.compression import has_residual
+from .problem import FEWEST_SWEEPS, MOST_SWEEPS, SWEEPS_SHARE, Problem
+
+# From a random start, Levenberg-Marquardt steps tend to split a baseline among the components. Block descent does not.
+_LEAST_WARM_UP = 6
+# Compression pays only after about so many steps. An easy fit ends by block descent for less, and is never compressed.
+_STEPS_TO_PAY, _MOST_PATIENT_WARM_UP = 16, 48
+# Steps on the Tucker core gain ever faster as they gather momentum, which a short trial does not show.
+_TUCKER_DISCOUNT = 0.4
+# On a table that is its own core, block descent on a few components has mostly ended before they could.
+_FEW_COMPONENTS, _TINY_SURCHARGE = 4, 1.3
+
+# What a Levenberg-Marquardt iteration does, beside one of block descent.
+_ADMM_ITERATIONS = 10  # as in core/solvers/lm_step.hpp
+_CALLS_PER_MODE, _SWEEPS_PER_ADMM_ITERATION = 10, 1.5
+_LEAST_SQUARES_PASSES, _OTHER_PASSES, _TUCKER_PASSES = 2.5, 1.5, 2
+_SWEEPS_ON_THE_CORE, _PASSES_BESIDE_THE_CORE = 2, 1.5
+
+
+def pass_work(problem: Problem) -> float:
+    """Of one iteration's passes over the data, in the cheaper of dense and sparse storage."""
+    survey, rank, modes = problem.operand.survey, problem.rank, len(problem.cones)
+    stored = survey.nonzero if survey.complete and problem.loss.power_at_zero else survey.observed
+    if problem.is_least_squares:
+        dense, sparse = costs.DENSE_LEAST_SQUARES.at(rank), modes * costs.SPARSE_LEAST_SQUARES.at(rank)
+    else:
+        per_cell = costs.DENSE_WEIGHTED if problem.loss.is_gaussian else costs.DENSE_OTHER_LOSS
+        dense = per_cell.at(3 * rank + packed.size(rank))
+        sparse = (modes + 1) * costs.SPARSE_OTHER_LOSS.at(rank * max(rank, costs.SPARSE_LEAST_WIDTH))
+    return min(survey.cells * dense, stored * sparse)
+
+
+def _sweep_work(problem: Problem, mode: int) -> float:
+    cone = problem.cones[mode]
+    per_element = costs.SWEEP_PER_COMPONENT * problem.rank + costs.WARM_PROJECTION * cone.plan.cost
+    return problem.rank * (costs.CALL + cone.size * per_element)
+
+
+def economical_sweeps(problem: Problem) -> list[int]:
+    """As many sweeps over the columns as cost about what the passes do (Gillis and Glineur 2012)."""
+    if problem.given_sweeps:
+        return problem.sweeps
+    allowance, modes = SWEEPS_SHARE * pass_work(problem) / len(problem.cones), range(len(problem.cones))
+    return [int(min(FEWEST_SWEEPS + allowance / _sweep_work(problem, mode), MOST_SWEEPS)) for mode in modes]
+
+
+def lm_step_work(rank: int, free_modes: int, one_sweep: float) -> float:
+    unknowns = (free_modes - 1) * rank**2
+    factoring = costs.CHOLESKY * unknowns**3 + costs.SCHUR_COMPLEMENT * rank * unknowns**2
+    solving = costs.TRIANGULAR_SOLVES * unknowns**2 + _CALLS_PER_MODE * costs.CALL * free_modes
+    return factoring + _ADMM_ITERATIONS * (solving + _SWEEPS_PER_ADMM_ITERATION * one_sweep)
+
+
+def iteration_work(problem: Problem, sweeps: Sequence[int], tucker_core: Sequence[int] | None) -> Work:
+    """`tucker_core` is the shape of the compressed data, if Levenberg-Marquardt steps are taken on those."""
+    rank, free, passes = problem.rank, problem.free_modes, pass_work(problem)
+    updates = sum((sweeps[mode] + 1) * _sweep_work(problem, mode) for mode in free)
+    if problem.operand.device.type != "cpu":
+        passes, updates = passes / costs.DEVICE_SPEED + costs.DEVICE_LAUNCHES, updates / costs.DEVICE_SPEED
+    if tucker_core and problem.operand.is_streamed:
+        passes *= costs.FILE_PASS
+    one_sweep = sum(_sweep_work(problem, mode) for mode in free)
+    block_descent, step = passes + updates, lm_step_work(rank, len(free), one_sweep)
+    if not tucker_core:
+        iteration = (_LEAST_SQUARES_PASSES if problem.is_least_squares else _OTHER_PASSES) * passes + updates
+        return Work(block_descent, iteration, step, _warm_up(block_descent, iteration + step))
+
+    beside = _PASSES_BESIDE_THE_CORE * _numbers_beside(problem.operand.shape, tucker_core)
+    step += costs.TUCKER_PASS * rank * (len(free) * math.prod(tucker_core) + beside) + _SWEEPS_ON_THE_CORE * one_sweep
+    is_tiny = tuple(tucker_core) == problem.operand.shape and rank <= _FEW_COMPONENTS
+    charged = (_TINY_SURCHARGE if is_tiny else _TUCKER_DISCOUNT) * step
+    iteration, outlay = _TUCKER_PASSES * passes + one_sweep, costs.COMPRESSION + _STEPS_TO_PAY * step
+    patient = min(math.ceil(outlay / block_descent), _MOST_PATIENT_WARM_UP) if problem.is_patient else 0
+    return Work(block_descent, iteration, charged, max(patient, _warm_up(block_descent, iteration + charged)))
+
+
+def _warm_up(block_descent: float, lm_iteration: float) -> int:
+    """Block descent gets as much work as the first trial of Levenberg-Marquardt steps will take."""
+    return max(_LEAST_WARM_UP, math.ceil(_core.LM_TRIAL_ITERATIONS * lm_iteration / block_descent))
+
+
+def _numbers_beside(shape: Sequence[int], tucker_core: Sequence[int]) -> int:
+    """In the bases, and in the residuals outside them."""
+    return sum(
+        size * (kept + has_residual(tucker_core, mode) * math.prod(tucker_core) // kept)
+        for mode, (size, kept) in enumerate(zip(shape, tucker_core, strict=True))
+        if kept < size
+    )
