@@ -83,7 +83,7 @@ def genten(problem: Problem) -> Side:
     if isinstance(problem.tensor, np.ndarray):
         tensor = pygenten.Tensor(np.asfortranarray(problem.tensor))
     else:
-        indices, values = problem.listed()
+        indices, values = problem.nonzeros()
         tensor = pygenten.Sptensor(tuple(problem.tensor.shape), np.ascontiguousarray(indices.T), values)
 
     def run(iterations: int, seed: int) -> CP:
@@ -108,7 +108,7 @@ def gcp_opt(problem: Problem) -> Side:
 
 
 def cp_apr(problem: Problem) -> Side:
-    indices, values = problem.listed()
+    indices, values = problem.nonzeros()
     tensor = pyttb.sptensor(indices.T, values[:, None], tuple(problem.tensor.shape))
 
     def run(iterations: int, seed: int) -> CP:

@@ -44,7 +44,7 @@ class Problem:
             self.tensor, self.rank, self.orders, loss=self.loss, device=device, **self.options | options
         )
 
-    def listed(self) -> tuple[np.ndarray, np.ndarray]:
+    def nonzeros(self) -> tuple[np.ndarray, np.ndarray]:
         """A sparse tensor's (modes, cells) indices, and its values."""
         if torch.is_tensor(self.tensor):
             return self.tensor.indices().numpy(), self.tensor.values().numpy()
@@ -58,7 +58,7 @@ class Problem:
         divergence = _DIVERGENCES[self.loss]
         if isinstance(self.tensor, np.ndarray):
             return float(divergence(self.tensor, tensorly.cp_to_tensor((weights, factors))).sum())
-        indices, values = self.listed()
+        indices, values = self.nonzeros()
         fitted = np.prod([factor[index] for factor, index in zip(factors, indices, strict=True)], 0) @ weights
         if self.loss == "poisson":
             as_if_all_zero = np.prod([factor.sum(0) for factor in factors], 0) @ weights

@@ -40,16 +40,16 @@ void ActiveSet::refactor_from(Index position) {
     }
 }
 
-void ActiveSet::update_slopes() {
+void ActiveSet::update_derivatives() {
     for (Index r = 0; r < count_; ++r) {
-        slopes_[r] = gradient_[r];
+        derivatives_[r] = gradient_[r];
         rounding_[r] = std::abs(gradient_[r]);
     }
     for (Index s = 0; s < count_; ++s) {
         const double change = point_[s] - start_[s];
         for (Index r = 0; change != 0 && r < count_; ++r) {
             const double term = curvature_[s * count_ + r] * change;
-            slopes_[r] += term;
+            derivatives_[r] += term;
             rounding_[r] += std::abs(term);
         }
     }
@@ -61,7 +61,7 @@ void ActiveSet::descend() {
         const Index size = length(support_);
         for (Index k = 0; k < size; ++k) {
             const double* row = &factor_[k * count_];
-            step_[k] = (-slopes_[support_[k]] - std::inner_product(row, row + k, step_.data(), 0.0)) / row[k];
+            step_[k] = (-derivatives_[support_[k]] - std::inner_product(row, row + k, step_.data(), 0.0)) / row[k];
         }
         for (Index k = size - 1; k >= 0; --k) {
             step_[k] /= factor_[k * count_ + k];
@@ -85,7 +85,7 @@ void ActiveSet::descend() {
         if (is_blocked) {
             refactor_from(blocking);
         }
-        update_slopes();
+        update_derivatives();
     }
 }
 
@@ -94,8 +94,8 @@ Index ActiveSet::steepest() const {
     Index best = -1;
     double best_gain = 0;
     for (Index r = 0; r < count_; ++r) {
-        const double gain = slopes_[r] * slopes_[r] / curvature_[r * count_ + r];
-        if (is_barred_[r] == 0 && slopes_[r] < -4 * double_epsilon * rounding_[r] && gain > best_gain) {
+        const double gain = derivatives_[r] * derivatives_[r] / curvature_[r * count_ + r];
+        if (is_barred_[r] == 0 && derivatives_[r] < -4 * double_epsilon * rounding_[r] && gain > best_gain) {
             best = r;
             best_gain = gain;
         }
@@ -111,7 +111,7 @@ void ActiveSet::solve(const double* curvature, const double* gradient, Index cou
     signed_count_ = signed_count;
     start_.assign(point, point + count);
     factor_.resize(count * count);
-    for (std::vector<double>* each : {&slopes_, &rounding_, &step_}) {
+    for (std::vector<double>* each : {&derivatives_, &rounding_, &step_}) {
         each->resize(count);
     }
     support_.clear();
@@ -121,7 +121,7 @@ void ActiveSet::solve(const double* curvature, const double* gradient, Index cou
             point[column] = 0;
         }
     }
-    update_slopes();
+    update_derivatives();
     descend();
     for (Index round = 0; round < 10 * count + 10 && signed_count < count; ++round) {
         is_barred_.assign(count, 0);

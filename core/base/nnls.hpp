@@ -21,7 +21,7 @@ class ActiveSet {
     bool is_signed(Index column) const { return column < signed_count_; }
     bool admit(Index column);
     void refactor_from(Index position);
-    void update_slopes();
+    void update_derivatives();
     void descend();
     Index steepest() const;
 
@@ -34,8 +34,8 @@ class ActiveSet {
     std::vector<char> is_barred_;  // from entering: it is in the support, or was just refused
     std::vector<double> factor_;   // lower triangular, (count, count)
     std::vector<double> start_;
-    std::vector<double> slopes_;
-    std::vector<double> rounding_;  // of each slope
+    std::vector<double> derivatives_;
+    std::vector<double> rounding_;  // of each derivative
     std::vector<double> step_;
 };
 

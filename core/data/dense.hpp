@@ -1,7 +1,7 @@
 // Dense cells, by a dimension tree of two branches: the modes of one side share a partial contraction.
 //
 // An MTTKRP stays valid while the other side's factors do. So does a Gaussian curvature, from which the gradient
-// follows. For other losses that is an approximation, which only a rough request accepts.
+// follows. For other losses that is an approximation, which only a request in float32 accepts.
 #pragma once
 
 #include "data/dense_pass.hpp"

@@ -1,8 +1,14 @@
 // One pass over a dense tensor, for one side of its unfolding.
 //
 // A step takes one tile of a panel: it makes the model, turns that into the loss's terms, and contracts them with the
-// other side's columns and their pairs. All three are matrix products or plain loops, and no tile leaves the cache.
-// The result is a partial contraction: for each of this side's cells, a gradient and a curvature in its Khatri-Rao row.
+// other side's columns and their packed products. All three are matrix products or plain loops, and no tile leaves the cache.
+// The result is a partial contraction: for each of this side's cells, a gradient and a Hessian in its Khatri-Rao row.
+//
+//     model   (depth, width)     =  other' (depth, rank)      x  own (rank, width)
+//     first   (rank, width)     +=  other (rank, depth)       x  first derivatives (depth, width)
+//     second  (packed, width)   +=  table (packed, depth)     x  second derivatives (depth, width)
+//
+// The width lies along the lanes. `table` has the products of every two rows of `other`, in the packed Hessian's order.
 #pragma once
 
 #include <numeric>
@@ -88,7 +94,7 @@ class DensePass {
   private:
     static constexpr Index tile_depth = 48;
     static constexpr Index bytes_per_task = 1 << 18;   // of results, which then stay in the second-level cache
-    static constexpr Index least_panels_per_task = 4;  // over which a table of pairs pays
+    static constexpr Index least_panels_per_task = 4;  // over which a table of products pays
 
     struct Tile {
         Index panel;

@@ -1,4 +1,4 @@
-// The compiled twins of the losses in ndtorch/_losses, which has the reasons for their formulas.
+// The compiled forms of the losses in ndtorch/_losses, which has the reasons for their formulas.
 //
 // A formula gives `value(x, m)` for float64 vectors of data and model, and `terms(x, m)` for either precision. To add
 // one, write it here and list it in `make_loss`.

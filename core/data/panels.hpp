@@ -3,6 +3,12 @@
 // The modes before the split are the left side, and the others the right. A pass for one side has that side's cells
 // along the lanes. They are cut into panels of one tile's width, and each panel is stored whole, a row for each cell
 // of the other side. So a pass reads memory in sequence, however thin a mode is.
+//
+//            this side's cells ->
+//            panel 0        panel 1        last panel, padded
+//     depth  | 0  1  2  3 | 12 13 14 15 | 24 25  .  . |
+//       |    | 4  5  6  7 | 16 17 18 19 | 28 29  .  . |      each number is an offset in memory,
+//       v    | 8  9 10 11 | 20 21 22 23 | 32 33  .  . |      for panels that are 4 cells wide
 #pragma once
 
 #include <mutex>

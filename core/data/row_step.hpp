@@ -1,4 +1,4 @@
-// A Newton step for one row of an unordered factor, taken while the row's stored cells are in the cache.
+// A projected Newton step for one row of an unordered factor, taken while the row's stored cells are in the cache.
 //
 // An entry at zero whose derivative is positive stays there, so only the others need a curvature (Bertsekas 1982). At a
 // high rank most entries are of that kind, and the work on them is linear. No curvature outlives its row.

@@ -1,7 +1,12 @@
 // One pass over stored cells, sorted by their index in one mode, so that each row of the result is one task's sum.
 //
 // A table has a padded row for every element of the other modes. The MTTKRP adds those up with the rank along the
-// lanes. All else needs the model, and goes through sparse_row.hpp.
+// lanes. All else needs the model, and goes through sparse_row.hpp. The cells are in CSR form:
+//
+//     starts   | 0 | 2 | 2 | 5 |                  row i has the cells from starts[i] to starts[i + 1] - 1
+//     values   | x | x | x | x | x |
+//     others   | 0 | 3 | 1 | 2 | 3 |              for each other mode, the cell's row of the table
+//              | 4 | 6 | 4 | 4 | 5 |
 #pragma once
 
 #include <numeric>

@@ -2,6 +2,11 @@
 //
 // They go in chunks. A chunk has a line for each component: the product of the other factors' entries at each cell.
 // The model is a sum of lines, and every result is a sum along them. So a component can be left out at no cost.
+//
+//                    cells of the chunk ->          padding
+//     line 0         | l0(a) l0(b) l0(c) ... l0(z) | . . . |
+//     line 1         | l1(a) l1(b) l1(c) ... l1(z) | . . . |      `line_stride` apart
+//     derivatives    | d'(a) d'(b) d'(c) ... d'(z) |              gradient[r] = <derivatives, line r>
 #pragma once
 
 #include "vectors/gather.hpp"

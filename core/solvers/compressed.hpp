@@ -1,8 +1,11 @@
 // The least-squares problem of a compressed tensor, corrected to have the real gradient at one point.
 //
-// The tensor is a small core times one basis per mode, plus a residual per mode: what that mode's basis leaves out, times
-// the other bases. So only what lies outside two bases at once is lost. Factors keep their full length, and their
-// cones.
+// Let P[n] project mode n onto its basis, as _operands/compression.py finds it (Bro and Andersson 1998). Then
+//
+//     T = T x1 P[1] ... xN P[N]  +  sum over n of (T with I - P[n] in mode n, and P in the others)  +  E.
+//
+// The first term is kept as a Tucker core, and each of the next as a residual outside that mode's subspace. So only what
+// lies outside two bases at once is lost. Factors keep their full length, and their cones.
 //
 // That lost part E adds <E, component> to each component's gain, and this is linear in each of its columns. The
 // correction has that form too. With u = F / |F|^2 at the point, it is the sum over modes of <c, column> times the

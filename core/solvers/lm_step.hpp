@@ -1,10 +1,21 @@
-// One damped Gauss-Newton step in all factors at once, under their cones.
+// One Levenberg-Marquardt step in all factors F at once, under their cones.
 //
-// It minimises <g, d> + d'(J'J + damping S) d / 2 with F + d in the cones, by ADMM. S is the diagonal of J'J, so the
-// step does not depend on how a component's scale is spread over its modes.
+// Let g be the gradient, J the Jacobian of the CP model, and S the diagonal of J'J (Marquardt 1963). The step d solves
 //
-// A cell's curvature may be a product of weights, one for each mode. All arrays here are then scaled by the weights'
-// square roots, apart from what is projected.
+//     minimise  <g, d> + d'(J'J + damping S) d / 2,   with F + d in the cones.
+//
+// Because of S, it does not depend on how a component's scale is spread over its modes. The method is over-relaxed ADMM
+// (Boyd et al. 2011, sections 3.4.3 and 5). With a feasible copy z of the step, and multipliers y, an iteration is
+//
+//     d = inverse(J'J + (damping + rho) S) (rho S z - y - g)      by normal_equations.hpp, which factors once
+//     v = a d + (1 - a) z + y / (rho S)                           where a is the relaxation
+//     z = projection(F + v) - F                                   column by column
+//     y = rho S (v - z).
+//
+// A few iterations suffice, since z and y start from the last step's, and F + z is always feasible.
+//
+// A cell's second derivative may be a product of weights, one for each mode. All arrays here are then scaled by the
+// weights' square roots, apart from what is projected.
 #pragma once
 
 #include "solvers/normal_equations.hpp"
@@ -51,7 +62,7 @@ class LmStep {
 
   private:
     static constexpr int admm_steps = 10;
-    static constexpr Real relaxation = static_cast<Real>(1.6);
+    static constexpr Real relaxation = static_cast<Real>(1.6);  // Boyd et al. advise 1.5 to 1.8
     static constexpr double least_rho = 2e-3;  // below it, the iterate strays so far that its projection is a poor step
 
     struct PerMode {
@@ -62,7 +73,7 @@ class LmStep {
         Matrix<Real> point;
         Matrix<Real> gradient;
         Matrix<Real> step;
-        Matrix<Real> carried;  // stands for the last projection and the multipliers, so that a turn moves less memory
+        Matrix<Real> carried;  // F + v - a d, which holds both z and y, so that an iteration moves less memory
         Matrix<Real> feasible;
     };
 

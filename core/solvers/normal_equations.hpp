@@ -1,11 +1,21 @@
 // Solving (J'J + ridge) d = b, for the Jacobian J of a CP model in all its free factors.
 //
-// J'J is block diagonal plus low rank (Phan, Tichavsky and Cichocki 2013). Write each factor as F = T' Q, with
-// orthonormal rows in Q. Outside the span of Q, a mode's step solves its own rank x rank block. Inside it, the
-// coefficients C = d Q' of the modes solve one system, which is factored once for many right-hand sides.
+// J'J is block diagonal plus low rank (Phan, Tichavsky and Cichocki 2013). Factors and steps are (rank, size). Let G[n]
+// be the elementwise product of the Gram matrices of all modes but n, and G[n, m] that of all but n and m. Then
 //
-// Unlike that paper, this eliminates the longest mode first. Its block is cheap to invert, it needs no Q, and the
-// system is left with (modes - 1) rank^2 unknowns.
+//     (J'J d)[n] = G[n] d[n] + sum over m != n of (G[n, m] * (F[m] d[m]')) F[n],
+//
+// where * is elementwise. So the modes meet only through the rank x rank matrices F[m] d[m]'. Write F = T' Q, with
+// orthonormal rows in Q. Outside the span of Q, a mode's step is inverse(G[n]) b[n]. Inside it, the coefficients
+// C[n] = d[n] Q' of all modes solve one small system.
+//
+// Unlike that paper, this eliminates the longest mode e first, which then needs no Q. With C for the other modes,
+//
+//     | A  B' | | C    |   | b Q' |
+//     | B  E  | | d[e] | = | b[e] |       gives       (A - B' inverse(E) B) C = b Q' - B' inverse(E) b[e],
+//
+// where E applies G[e] to each of that mode's elements. The Schur complement A - B' inverse(E) B has
+// (modes - 1) rank^2 unknowns. Its Cholesky factor is computed once, for all the right-hand sides of ADMM.
 #pragma once
 
 #include "solvers/objective.hpp"
@@ -160,7 +170,8 @@ class NormalEquations {
         basis(mode).copy_from(rows);
     }
 
-    // The system begins as what the eliminated mode takes away: G[s, s'] (U' inverse U)[(s, b), (s', b')].
+    // The system begins as -B' inverse(E) B. Its entry (s, b), (t, c) is -gram[s, t] (U' inverse(G[e]) U)[(s, b), (t, c)],
+    // where `gram` is the eliminated mode's, and U[r, (s, b)] = G[n, e][r, s] T'[r, b].
     void write_elimination() {
         const Matrix<Real>& system = system_.matrix;
         links_.reshape(rank_, system.rows);
@@ -189,7 +200,7 @@ class NormalEquations {
         }
     }
 
-    // A kept mode's own block, and its coupling with the later ones.
+    // The blocks of A: a kept mode's own, and its coupling with the later ones.
     void add_blocks(Index position) {
         const Matrix<Real>& system = system_.matrix;
         const PerMode& own = modes_[kept_[position]];

@@ -1,4 +1,7 @@
-// The objective and each mode's quadratic model of it, from any operand. It is the twin of _solvers/problem.py.
+// The objective and each mode's quadratic model of it, from any operand.
+//
+// The objective is sum w d(x, m) over the cells, plus l1 sum(F) + l2 sum(F^2) / 2 for each factor F. For one mode, its
+// model is the gradient, and a Hessian that is either shared by all rows (least squares) or packed for each row.
 #pragma once
 
 #include "solvers/sweep.hpp"
@@ -124,8 +127,8 @@ class Objective {
         return model;
     }
 
-    // The true gradient, with the curvature that the cells would have if theirs were a product over the modes.
-    // Then rows differ only by a multiple, and the work is linear in the rank. There are no penalties.
+    // The true gradient, with the Kronecker approximation of the Hessian, which _solvers/kronecker.py derives.
+    // Rows then differ only by a multiple, and the work is linear in the rank. There are no penalties.
     const Quadratic& kronecker_model(const Factors& factors, Index mode) {
         PerMode& own = modes_[mode];
         const Output output = parts_.is_quadratic ? Output::gradient : Output::diagonal;
@@ -222,8 +225,9 @@ class Objective {
         parts_.gaps->contract(factors, {request.mode, Output::hessian, request.in_float32}, of_gaps, model.curvature);
         combine<double>(gradient, 1, gradient, -1, of_gaps);
         // A column that lives in the missing cells alone would be left with rounding for its curvature.
+        constexpr double margin = 100;
         const double rounding =
-            100 * (request.in_float32 ? std::numeric_limits<float>::epsilon() : problem_.policy.tolerance.epsilon);
+            margin * (request.in_float32 ? std::numeric_limits<float>::epsilon() : problem_.policy.tolerance.epsilon);
         for_each_second(Output::hessian, rank, [&](Index slot, Index r, Index s) {
             const double least = r == s ? rounding * gram_[r][r] : -infinity;
             for (Index i = 0; i < gradient.columns; ++i) {
@@ -234,6 +238,7 @@ class Objective {
 
     // Where a loss is infinite at zero, its curvature falls as the model rises. So the model's margin divides them.
     const View<double>& weighted_gram_of(const Factors& factors, Index mode) {
+        constexpr double least_margin = 1e-9;  // as a share of the greatest
         PerMode& own = modes_[mode];
         const View<double>& factor = factors[mode].values();
         own.weighted.reshape(factor.rows + 1, factor.columns);
@@ -245,7 +250,7 @@ class Objective {
         }
         const double greatest = std::max(*std::max_element(weights, weights + factor.columns), least_weight);
         for (Index i = 0; i < factor.columns; ++i) {
-            weights[i] = problem_.modes[mode].row_weights[i] / std::max(weights[i] / greatest, 1e-9);
+            weights[i] = problem_.modes[mode].row_weights[i] / std::max(weights[i] / greatest, least_margin);
         }
         for (Index r = 0; r < factor.rows; ++r) {
             multiply_elements(own.weighted[r], factor.columns, weights, factor[r]);

@@ -23,7 +23,7 @@ struct Quadratic {
 struct Move {
     Index sweeps = 0;
     double step = 1;
-    const View<double>* previous = nullptr;  // what to extrapolation away from
+    const View<double>* previous = nullptr;  // the point to extrapolate from
     double momentum_before = 0;
     std::optional<double> momentum_after = std::nullopt;
     const View<double>* lower = nullptr;
@@ -181,7 +181,7 @@ class SpanUpdate {
         std::copy_n(target_[0], old_.columns, column);
     }
 
-    // Extrapolation the solution, raise it to its bound, and project it again.
+    // Extrapolate the solution, raise it to its bound, and project it again.
     void finish(const Cone& cone, const Move& move, const View<double>& out) {
         if (move.solved != nullptr) {
             move.solved->some_columns(first_, out.columns).copy_from(out);

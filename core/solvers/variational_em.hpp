@@ -1,4 +1,11 @@
-// One iteration of variational EM for a pooled mode: the twin of _solvers/pooling.py, which has the method.
+// One iteration of variational EM for a pooled mode. _solvers/pooling.py derives the bound, and has the sources.
+//
+// The rows a_i are draws from N(m, S), the noise has variance v, and row i has the Gram matrix H_i over its cells.
+//
+//     E-step   P_i = v inverse(H_i + v inverse(S)), and a_i minimises that row's quadratic within its cone
+//     M-step   ND-HALS for the other modes, with a_i a_i' + P_i in place of a_i a_i'; then m, S and v = 2 R / N
+//
+// R = loss + sum tr(H_i P_i) / 2 is the expected loss over the N cells. The objective is R (prod det S / det P_i)^(1/N).
 #pragma once
 
 #include "solvers/objective.hpp"

@@ -1,5 +1,11 @@
 // Rows of a table, fetched for a list of cells and turned so that the cells lie along the lanes.
 //
+//     table rows of cells a to d            lines, one for each component
+//     | a0 a1 a2 a3 |                       | a0 b0 c0 d0 |
+//     | b0 b1 b2 b3 |          ->           | a1 b1 c1 d1 |
+//     | c0 c1 c2 c3 |                       | a2 b2 c2 d2 |
+//     | d0 d1 d2 d3 |                       | a3 b3 c3 d3 |
+//
 // The turn works within pieces of 128 bits. With AVX, a load can fill either piece of a vector, so no shuffle has to
 // cross between them. xsimd has no name for such loads. The AVX-512 kernels use the same code.
 #pragma once

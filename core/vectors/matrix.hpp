@@ -1,6 +1,12 @@
 // Vectors of the instruction set that this copy is compiled for, and matrices laid out for them.
 //
 // A row begins on a vector's boundary, and is padded with zeros to whole vectors. Kernels keep that padding zero.
+// With 4 lanes, a matrix of 2 rows and 6 columns has a stride of 8:
+//
+//     row 0   | a00 a01 a02 a03 | a04 a05  0   0  |
+//     row 1   | a10 a11 a12 a13 | a14 a15  0   0  |
+//
+// A factor is (rank, size), so the elements of its mode lie along the lanes.
 #pragma once
 
 #include <array>

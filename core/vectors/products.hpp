@@ -2,6 +2,15 @@
 //
 // A product is cut into tiles whose sums fill the vector registers. Each entry is summed in one sequence, so it does
 // not depend on how the tiles fall.
+//
+//                             right: whole vectors, a row at a time
+//                             +--------+--------+
+//                             | vector | vector |
+//                             +--------+--------+
+//     left: scalars   +---+   +--------+--------+
+//     that are        | s |   |  sum   |  sum   |   out: `tile_rows` x `tile_vectors` registers
+//     broadcast       | s |   |  sum   |  sum   |
+//                     +---+   +--------+--------+
 #pragma once
 
 #include "vectors/matrix.hpp"

@@ -110,7 +110,7 @@ class Memory:
         model, options = self._request.model, self._request.options
         sizes, rank, itemsize = model.layout.shape, model.rank, options.dtype.itemsize
         results = options.restarts * rank * sum(sizes) * (2 * itemsize + 8)  # with a float64 copy for the loss
-        factors = 8 * rank * sum(sizes)  # old and new, solutions, spare columns and temporaries
+        factors = 8 * rank * sum(sizes)  # old and new, solutions, random columns and temporaries
         curvatures = 3 * packed.size(rank) * max(sizes) if per_row else 0
         grams = rank * rank * (len(sizes) + 2)
         scratch = 0 if options.backend.on_host else 400 * max(sizes)

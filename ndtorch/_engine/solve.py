@@ -155,7 +155,7 @@ def _choose_solver(
     """With the number of restarts in a batch. Under "auto", a run keeps the solver that it began with."""
     name, complete = request.options.solver, problem.operand.survey.complete
     solver = choose_solver(name, problem)
-    if name not in ("auto", solver.name):
+    if name not in ("auto", solver.name) and problem.free_modes:
         warn_of_replacement(name, solver.name, str(why_no_lm_steps(problem)))
     if name == "auto":
         fits = memory.allows(solver, _has_row_hessians(request, solver, complete))

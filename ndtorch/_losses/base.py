@@ -16,7 +16,7 @@ Draw = Callable[[Array, Array, np.random.Generator], Array]
 
 
 class Formula(NamedTuple):
-    """The loss's twin in core/data/losses.hpp and in _backends/gpu/cells.py."""
+    """The loss's compiled forms, in core/data/losses.hpp and in _backends/gpu/cells.py."""
 
     name: str
     parameter: float = 0.0

@@ -1,4 +1,14 @@
-"""A small core that stands in for a large tensor (Bro and Andersson 1998; Cohen, Farias and Comon 2015)."""
+"""Compression: a small Tucker core that stands in for a large tensor (Bro and Andersson 1998; Cohen, Farias and Comon
+2015).
+
+Each long mode j gets a basis U_j with orthonormal rows, by higher-order orthogonal iteration (De Lathauwer, De Moor and
+Vandewalle 2000). With x_j for the product of a tensor with a matrix in mode j, the data T are then nearly
+
+    G x_1 U_1' x_2 U_2' ...  +  sum_j R_j x_(k != j) U_k',
+
+where G = T x_1 U_1 x_2 U_2 ... is the core, and R_j = T x_(k != j) U_k x_j (I - U_j' U_j) is the residual outside mode
+j's subspace. Only what lies outside two subspaces at once is lost. core/solvers/compressed.hpp corrects for that.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,17 +18,18 @@ import torch
 from torch import Tensor
 
 from .._backends.interface import Compressed
+from .._base.reproducible import one_blas_thread, times_transposed, total
 from .._base.types import Array
 from .base import Operand
 
 _SHORT_MODE = 32  # a mode no longer than this is kept whole, if the core has room
-_MOST_CORE_CELLS = 1 << 15
-_MOST_EXACT_CELLS = 1 << 12
-_EXTRA_DIRECTIONS = 6
+_MOST_CORE_CELLS = 1 << 15  # which then stay in the second-level cache
+_MOST_EXACT_CELLS = 1 << 12  # a tensor this small is its own core
+_EXTRA_DIRECTIONS = 6  # beyond the rank, since a constrained fit need not lie in the leading subspace
 _ALWAYS_AFFORDABLE = 1 << 20  # bytes
-_SWEEPS = 2
+_SWEEPS = 2  # of orthogonal iteration; each reads the data once per mode
 _LEAST_SHARE_HELD = 0.8  # of the data's sum of squares
-_LEAST_DENSITY = 0.25
+_LEAST_DENSITY = 0.25  # sparser data seldom compress, and are cheap to read
 
 
 def tucker_core_shape(shape: Sequence[int], rank: int) -> list[int] | None:
@@ -73,8 +84,8 @@ def compress(operand: Operand, sizes: Sequence[int]) -> Compressed | None:
         reduced = reduce(mode)
         if long_modes:
             bases[mode] = _leading_directions(reduced, sizes[mode])
-    core = (reduced @ bases[mode].T).view(*sizes[:mode], *sizes[mode + 1 :], sizes[mode]).movedim(-1, mode)
-    share_held = float(core.square().sum()) / (survey.mass * (survey.rms / operand.unit) ** 2)
+    core = times_transposed(reduced, bases[mode]).view(*sizes[:mode], *sizes[mode + 1 :], sizes[mode]).movedim(-1, mode)
+    share_held = total(core.square().flatten()) / (survey.mass * (survey.rms / operand.unit) ** 2)
     if not _LEAST_SHARE_HELD <= share_held < math.inf:
         return None
     kept: list[Array | None] = [None] * len(shape)
@@ -83,10 +94,11 @@ def compress(operand: Operand, sizes: Sequence[int]) -> Compressed | None:
         kept[other] = bases[other].numpy()
         if has_residual(sizes, other):
             residual = reduced if other == mode else reduce(other)
-            residuals[other] = (residual - residual @ bases[other].T @ bases[other]).contiguous().numpy()
+            residuals[other] = (residual - times_transposed(residual, bases[other]) @ bases[other]).contiguous().numpy()
     return Compressed(core.contiguous().numpy(), kept, residuals)
 
 
+@one_blas_thread()
 def _leading_directions(matrix: Tensor, count: int) -> Tensor:
     """(count, size): the leading right singular vectors, from the smaller Gram matrix."""
     matrix = matrix.nan_to_num(0.0, 0.0, 0.0)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._base.reproducible import total
 from .._losses import Loss
 from .cells import Box, Cells, DenseCells, SparseCells, observed
 from .placement import Placement
@@ -148,17 +149,18 @@ def _measure(values: Tensor, weights: Tensor | None, low: float, high: float) ->
             return Survey(cells, 0, 0)
         lightest, heaviest = float(torch.where(weights > 0, weights, math.inf).amin()), float(weights.amax())
         weights = (weights / heaviest).to(values.dtype).flatten()
-        count = float(weights.sum())
+        count = total(weights)
 
     def weigh(terms: Tensor) -> Tensor:
         return terms if weights is None else weights * terms
 
     scaled = (values / (peak or 1.0)).flatten()
     weighted = weigh(scaled)
-    mean = float(weighted.sum()) / count
-    mean_size = float(weighted.abs().sum()) / count if low < 0 else mean
-    rms = math.sqrt(float(weighted @ scaled) / count)
-    deviation = math.sqrt(float(weigh(scaled.sub_(mean)) @ scaled) / count)
+    mean = total(weighted) / count
+    mean_size = total(weighted.abs()) / count if low < 0 else mean
+    products = weighted * scaled
+    rms = math.sqrt(total(products) / count)
+    deviation = math.sqrt(total(torch.mul(weigh(scaled.sub_(mean)), scaled, out=products)) / count)
     return Survey(
         cells=cells,
         observed=seen,

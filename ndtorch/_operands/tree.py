@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._base.reproducible import times_transposed
 from . import tiling
 from .base import Factors, khatri_rao
 from .cache import Cached
@@ -81,7 +82,8 @@ class DimensionTree:
         space = self._buffer("product", columns * summed) if len(others) > 1 else None
         product = khatri_rao(others, factors[0], space).flatten(0, 1)
         out = self._buffer("partial", columns * kept) if keep else None
-        return torch.mm(product, matrix.T if left else matrix, out=out if out is None else out.view(columns, -1))
+        multiply = times_transposed if left else torch.mm
+        return multiply(product, matrix, out=out if out is None else out.view(columns, -1))
 
     def _ttv(self, partial: Tensor, side: Factors, position: int) -> Tensor:
         """Finish a contraction that still spans the modes of `side`, keeping the mode at `position`."""

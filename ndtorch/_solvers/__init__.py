@@ -1,1 +1,1 @@
-"""The mathematics: one file per update rule, with the starts, acceptance and upkeep that they share."""
+"""The mathematics: one file per update rule, with the starts, step control and rebalancing that they share."""

@@ -26,7 +26,7 @@ def block_descent(loss: Loss) -> type[Solver]:
 def why_no_lm_steps(problem: Problem) -> str | None:
     if (unknowns := max(len(problem.free_modes) - 1, 1) * problem.rank**2) > MOST_UNKNOWNS:
         return f"each step would solve for (free modes - 1) x rank**2 = {unknowns:,} unknowns, over {MOST_UNKNOWNS:,}"
-    return None if problem.free_modes else "every mode is fixed"
+    return None
 
 
 def choose_solver(name: str, problem: Problem) -> type[Solver]:
@@ -45,6 +45,6 @@ def choose_solver(name: str, problem: Problem) -> type[Solver]:
         )
     if name not in ("auto", "gn"):
         return SOLVERS[name]
-    can_step = why_no_lm_steps(problem) is None
+    can_step = len(problem.free_modes) > 0 and why_no_lm_steps(problem) is None
     may_pay = problem.rank > 1 and (problem.is_least_squares or problem.operand.device.type == "cpu")
     return GaussNewton if can_step and (name == "gn" or may_pay) else block_descent(problem.loss)

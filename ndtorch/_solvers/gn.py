@@ -22,11 +22,11 @@ from .._backends.native import records
 from .._backends.native.engine import engine
 from .._base.transfer import to_device, to_host
 from .._operands.compression import compress, planned_tucker_core
-from . import kronecker, work
+from . import work
 from .compiled import problem_record
 from .control import field
 from .hals import GaussSeidel, hals, halves
-from .pg import projected_newton, update_each_mode
+from .pg import projected_newton, update_each_mode, with_approximations
 from .problem import Problem
 from .solver import Solver
 from .state import Candidate, MomentumState, Plan, State, with_factor
@@ -55,15 +55,9 @@ class GaussNewton(Solver):
         self.defers_until = self._work.warm_up if self._tucker_core else None
 
     def policy(self) -> Policy:
-        problem, formula = self.problem, self.problem.loss.formula
-        has_float32_value = formula is not None and engine().has_float32_value(formula)
-        plain = super().policy()
-        return plain._replace(
-            sums_changes=problem.is_least_squares,
-            checks_drift=problem.is_least_squares,
-            may_approximate=problem.may_approximate,
-            has_float32_objective=problem.may_approximate and has_float32_value,
-            kronecker=kronecker.when_to_use(problem),
+        return with_approximations(super().policy(), self.problem)._replace(
+            sums_changes=self.problem.is_least_squares,
+            checks_drift=self.problem.is_least_squares,
             has_tucker_core=self.compressed is not None,
             work=self._work,
         )

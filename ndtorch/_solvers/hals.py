@@ -17,7 +17,7 @@ from .._backends import Extrapolation, Move
 from .._backends.interface import Policy
 from .._losses import Loss
 from .._orders.plan import Plan as OrderPlan
-from .pg import projected_newton
+from .pg import projected_newton, with_approximations
 from .problem import Problem
 from .solver import Solver
 from .state import Candidate, Plan, State
@@ -36,7 +36,8 @@ class Hals(Solver):
         return None if loss.is_gaussian else f"fits only the Gaussian loss, but the loss is {loss.name!r}"
 
     def policy(self) -> Policy:
-        return super().policy()._replace(sums_changes=self.problem.is_least_squares, checks_drift=True)
+        policy = with_approximations(super().policy(), self.problem)
+        return policy._replace(sums_changes=self.problem.is_least_squares, checks_drift=True)
 
     def step(self, state: State, plan: Plan) -> Candidate:
         return (hals if self.problem.is_least_squares else projected_newton)(state, plan, self.sweeps)

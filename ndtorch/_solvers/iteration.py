@@ -72,8 +72,8 @@ def _attempt_alike(solver: Solver, state: State) -> _Attempt:
 
 def _plan_of(solver: Solver, control: Tensor) -> Plan:
     device, in_float32 = solver.problem.operand.device, field(control, "contracts_in_float32")[0]
-    columns = np.array([field(control, name) for name in ("length", "extrapolation", "uses_majorizer")])
-    length, momentum, uses_majorizer = upload(torch.from_numpy(columns).to(widest(device)), device)
+    columns = np.array([field(control, name) for name in ("length", "extrapolation", "uses_majorizer", "stalls")])
+    length, momentum, uses_majorizer, stalls = upload(torch.from_numpy(columns).to(widest(device)), device)
     return Plan(
         problem=solver.problem.in_float32 if in_float32 else solver.problem,
         is_lm=bool(field(control, "is_lm")[0]),
@@ -81,6 +81,7 @@ def _plan_of(solver: Solver, control: Tensor) -> Plan:
         length=length,
         momentum=momentum,
         uses_majorizer=uses_majorizer > 0 if columns[2].any() else None,
+        stalls=stalls,
     )
 
 

@@ -13,10 +13,8 @@ from torch import Tensor
 
 from .._backends.interface import Policy, least_weight
 from .._base.precision import widest
-from .._base.transfer import upload
 from .._losses import Loss
 from .._orders.plan import Plan as OrderPlan
-from .control import field
 from .pg import LEAST_SHARE_AFTER_EXTRAPOLATION, extrapolated
 from .problem import Penalty
 from .solver import Solver
@@ -44,8 +42,7 @@ class MultiplicativeUpdates(Solver):
 
     def step(self, state: State, plan: Plan) -> Candidate:
         factors = extrapolated(state, plan, LEAST_SHARE_AFTER_EXTRAPOLATION)
-        is_about_to_end = torch.from_numpy(field(state.control, "stalls") == _STALLS_BEFORE_LIFTING)
-        is_lifted = upload(is_about_to_end, plan.length.device)[:, None, None]
+        is_lifted = (plan.stalls == _STALLS_BEFORE_LIFTING)[:, None, None]
         for mode in self.problem.free_modes:
             factors[mode] = self._update(factors, mode, plan.length[:, None, None], is_lifted)
         return Candidate(factors, MomentumState(state.factors), self.problem.objective(factors))

@@ -16,8 +16,11 @@ import torch
 from torch import Tensor
 
 from .._backends import Move, Quadratic
+from .._backends.interface import Policy
+from .._backends.native.engine import engine
 from .._backends.portable import packed
-from .kronecker import kronecker_model
+from .kronecker import kronecker_model, when_to_use
+from .problem import Problem
 from .solver import Solver
 from .state import Candidate, Plan, State
 
@@ -33,8 +36,22 @@ class ProjectedNewton(Solver):
     name = "pg"
     is_compiled = True
 
+    def policy(self) -> Policy:
+        return with_approximations(super().policy(), self.problem)
+
     def step(self, state: State, plan: Plan) -> Candidate:
         return projected_newton(state, plan, self.sweeps)
+
+
+def with_approximations(policy: Policy, problem: Problem) -> Policy:
+    """With mixed precision and the inexact Hessian, as far as the problem allows them."""
+    formula = problem.loss.formula
+    has_float32_value = formula is not None and engine().has_float32_value(formula)
+    return policy._replace(
+        may_approximate=problem.may_approximate,
+        has_float32_objective=problem.may_approximate and has_float32_value,
+        kronecker=when_to_use(problem),
+    )
 
 
 def projected_newton(state: State, plan: Plan, sweeps: Sequence[int]) -> Candidate:

@@ -86,6 +86,7 @@ class Plan(NamedTuple):
     length: Tensor  # as a share of the rule's full step
     momentum: Tensor
     uses_majorizer: Tensor | None  # None if no restart does
+    stalls: Tensor  # how near each restart is to its end
 
 
 @dataclass(frozen=True)

@@ -28,20 +28,20 @@ def _isotonic(x: Tensor, edges: Tensor | None, order: str, nonnegative: bool) ->
 
 def _released(gradient: Tensor, fitted: Tensor, edges: Tensor | None, order: str, nonnegative: bool) -> Tensor:
     """In torch operations, which can be transformed and differentiated again."""
-    fitted, slope = fitted.detach(), gradient.to(widest(gradient.device))
-    if is_curve(order):  # a short step down the slope lands on the face that the descent runs along
-        fitted = _isotonic(fitted.to(slope.dtype), edges, order, nonnegative)
+    fitted, derivative = fitted.detach(), gradient.to(widest(gradient.device))
+    if is_curve(order):  # a short step down the derivative lands on the face that the descent runs along
+        fitted = _isotonic(fitted.to(derivative.dtype), edges, order, nonnegative)
         size = fitted.abs().amax(-1, keepdim=True)
         reach = torch.finfo(gradient.dtype).eps ** 0.5 * torch.where(size > 0, size, 1.0)
-        probe = fitted - reach * (slope / slope.abs().amax(-1, keepdim=True)).detach().nan_to_num(0.0)
-        return solve_on_face(slope, None, probe, edges, order, nonnegative).to(gradient.dtype)
+        probe = fitted - reach * (derivative / derivative.abs().amax(-1, keepdim=True)).detach().nan_to_num(0.0)
+        return solve_on_face(derivative, None, probe, edges, order, nonnegative).to(gradient.dtype)
     ordered, ranks = fitted.sort(-1)
     steps = torch.nn.functional.pad(ordered[..., 1:] != ordered[..., :-1], (1, 0)).cumsum(-1)
     levels = steps.gather(-1, ranks.argsort(-1)) + (fitted > 0)
-    scaled = (slope / slope.abs().amax(-1, keepdim=True)).detach().nan_to_num(0.0)
+    scaled = (derivative / derivative.abs().amax(-1, keepdim=True)).detach().nan_to_num(0.0)
     probe = _isotonic(3 * levels - scaled, edges, order, nonnegative)
     label = torch.ops.ndtorch.blocks(probe, edges, order, "auto")
-    return mean_of_blocks(slope, probe, label, nonnegative).to(gradient.dtype)
+    return mean_of_blocks(derivative, probe, label, nonnegative).to(gradient.dtype)
 
 
 class _Anywhere(torch.autograd.Function):
@@ -90,16 +90,16 @@ class _OnTheHost(torch.autograd.Function):
         (fitted,), nonnegative = ctx.saved_tensors, ctx.settings[-1]
         if torch.is_grad_enabled() or is_transformed() or torch._C._functorch.is_legacy_batchedtensor(gradient):
             return _released(gradient, fitted, *ctx.settings), None, None, None
-        values, slope = fitted.detach().numpy(), gradient.resolve_neg().numpy()
+        values, derivative = fitted.detach().numpy(), gradient.resolve_neg().numpy()
         if ctx.plan.is_free:
-            released = np.where((values > 0) | (slope < 0), slope, 0) if nonnegative else slope
+            released = np.where((values > 0) | (derivative < 0), derivative, 0) if nonnegative else derivative
             return torch.from_numpy(released), None, None, None
         levels = np.searchsorted(np.sort(values, None), values) + (values > 0)
-        scale = float(abs(slope).max()) or 1.0
-        moved = 3.0 * levels - slope / scale
+        scale = float(abs(derivative).max()) or 1.0
+        moved = 3.0 * levels - derivative / scale
         probe = _project_rows(ctx.plan, moved, nonnegative)
-        released = np.where(probe == moved, slope, (3.0 * levels - probe) * scale)
-        return torch.from_numpy(released.astype(slope.dtype)), None, None, None
+        released = np.where(probe == moved, derivative, (3.0 * levels - probe) * scale)
+        return torch.from_numpy(released.astype(derivative.dtype)), None, None, None
 
 
 def _project_rows(plan: Plan, array: np.ndarray, nonnegative: bool) -> np.ndarray:

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from ndtorch._backends import Block, Csr, Second, host_backend, select_backend
-from ndtorch._backends.portable import blocks
+from ndtorch._backends.portable import blocks, packed
 from ndtorch._losses import read_loss
 
 from .. import oracles

@@ -1,4 +1,4 @@
-"""Stored cells in the core, and the cheaper curvatures of the default solver."""
+"""Sparse data in the compiled loop, and the inexact Hessians of the default solver."""
 
 import numpy as np
 import pytest

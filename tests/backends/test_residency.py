@@ -53,7 +53,7 @@ class OneDevice(TorchDispatchMode):
 @pytest.mark.parametrize("storage", ["dense", "weighted", "sparse"])
 @pytest.mark.parametrize(("solver", "beta"), [("hals", 2), ("pg", 1), ("mu", 1)])
 @pytest.mark.quick_cases(2)
-def test_an_update_rule_runs_on_a_device_that_holds_no_values(solver, beta, storage, brief, monkeypatch):
+def test_an_update_rule_runs_on_a_device_that_holds_no_values(solver, beta, storage, brief):
     """Meta tensors refuse every read by the host, and `OneDevice` refuses every tensor made there."""
     meta, loss, data = torch.device("meta"), read_loss(beta), torch.tensor(N)
     weighted = storage == "weighted"
@@ -72,11 +72,9 @@ def test_an_update_rule_runs_on_a_device_that_holds_no_values(solver, beta, stor
     rule = choice.SOLVERS[solver](problem, 1e-7)
     factors = [torch.empty(3, 2, size, dtype=torch.float64, device=meta) for size in N.shape]
     state = State(torch.arange(3), rule.control.start(np.ones(3)), factors, MomentumState(factors), factors)
-    plan = Plan(
-        problem, False, False, *torch.ones(2, 3, dtype=torch.float64, device=meta), torch.ones(3, device=meta) > 0
-    )
+    ones = torch.ones(3, dtype=torch.float64, device=meta)
+    plan = Plan(problem, False, False, ones, ones, ones > 0, ones)
     rule.step(state, plan)  # moves the tables to the device
-    monkeypatch.setattr("ndtorch._solvers.mu.torch.from_numpy", lambda flags: torch.empty(len(flags), device=meta) > 0)
     with OneDevice():
         assert rule.step(state, plan).value.is_meta
         with pytest.raises(AssertionError, match="host tensor"):

@@ -64,7 +64,13 @@ def without_float64(monkeypatch):
 def test_a_cpu_checkpoint_and_fit_reach_a_device_without_float64(options, request, tmp_path):
     rng = np.random.default_rng(0)
     data = torch.tensor(np.where(rng.random((120, 150)) < 0.9, np.nan, rng.random((120, 150))), dtype=torch.float32)
-    options = options | {"backend": "torch", "seed": 0, "restarts": 2, "tol": 0, "solver": "pg"}
+    options = options | {
+        "backend": "torch",
+        "seed": 0,
+        "restarts": 2,
+        "tol": 0,
+        "solver": "em" if "pooled" in options else "pg",
+    }
     expected = nd.factorize(data, 2, max_iter=6, **options)
     double = nd.factorize(data.double(), 2, max_iter=1, **options)
     nd.factorize(data, 2, max_iter=3, checkpoint=tmp_path / "run", **options)

@@ -46,7 +46,7 @@ def cells(case, shape=(3, 4, 9), rank=3, dtype=torch.float64, device="cpu"):
 
 
 @every_loss
-def test_its_value_is_half_the_deviance_and_its_slope_is_that_values(case):
+def test_its_value_is_half_the_deviance_and_its_derivative_is_that_values(case):
     loss, (data, _, model, *_) = read_loss(case.argument), cells(case)
     np.testing.assert_allclose(
         loss.values(data, model), case.values(data.numpy(), model.numpy()), rtol=1e-9, atol=1e-12

@@ -21,8 +21,8 @@ def fit_by(monkeypatch):
 
     def fit(break_even, data, **options):
         made = []
-        monkeypatch.setattr(routes, "_GAUSSIAN_BREAK_EVEN", break_even)
-        monkeypatch.setattr(routes, "_OTHER_BREAK_EVEN", break_even)
+        monkeypatch.setattr(routes.costs, "GAUSSIAN_BREAK_EVEN", break_even)
+        monkeypatch.setattr(routes.costs, "OTHER_BREAK_EVEN", break_even)
         monkeypatch.setattr(
             prepare, "make_operand", lambda *given: made.append(routes.make_operand(*given)) or made[-1]
         )

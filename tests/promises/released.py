@@ -41,8 +41,8 @@ CHECKPOINTS = {
     "slabs": {"tensor": scipy.sparse.csr_array(DATA[:, :, 0]), "loss": 1.5},
     "waves": {"tensor": DATA, "memory_limit": 70_000, "restarts": 26},
 }
-# Since 0.2.0, which saved these in the middle of a spell of joint steps.
-JOINT_CHECKPOINTS = {"core": {"tensor": DATA, "orders": ORDERS}, "poisson": {"tensor": DATA, "loss": "poisson"}}
+# Since 0.2.0, which saved these in the middle of a phase of Levenberg-Marquardt steps.
+LM_CHECKPOINTS = {"core": {"tensor": DATA, "orders": ORDERS}, "poisson": {"tensor": DATA, "loss": "poisson"}}
 
 
 # Since 0.3.0.
@@ -77,8 +77,8 @@ def checkpointed_fit(name, **options):
     return nd.factorize(**{"rank": 3, "restarts": 2, "seed": 0, "max_iter": 12, "tol": 0} | CHECKPOINTS[name] | options)
 
 
-def jointly_checkpointed_fit(name, **options):
-    return nd.factorize(rank=3, solver="gn", restarts=2, seed=0, **JOINT_CHECKPOINTS[name], **options)
+def lm_checkpointed_fit(name, **options):
+    return nd.factorize(rank=3, solver="gn", restarts=2, seed=0, **LM_CHECKPOINTS[name], **options)
 
 
 def parameters(function):
@@ -151,8 +151,8 @@ def write_what_came_with_the_second_release(folder, fit):
     expected = {}
     for name, last in {"core": 1, "poisson": 22}.items():
         path = folder / f"checkpoint_joint_{name}.npz"
-        jointly_checkpointed_fit(name, checkpoint=path, callback=lambda p, last=last: p.iteration == last)
-        expected[f"joint {name}"] = jointly_checkpointed_fit(name).loss
+        lm_checkpointed_fit(name, checkpoint=path, callback=lambda p, last=last: p.iteration == last)
+        expected[f"joint {name}"] = lm_checkpointed_fit(name).loss
     held = nd.factorize(DATA - 1, 2, signed=[0], known={2: np.arange(1.0, 5)}, l2=0.1, restarts=2, seed=0)
     held.save(folder / "held.npz")
     objects = {

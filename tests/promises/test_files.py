@@ -112,10 +112,10 @@ def test_new_pickles_name_no_private_module(folder):
 
 
 @since_the_second
-@pytest.mark.parametrize("name", released.JOINT_CHECKPOINTS)
-def test_a_checkpoint_of_joint_steps_resumes_to_the_same_optimum(folder, tmp_path, name):
+@pytest.mark.parametrize("name", released.LM_CHECKPOINTS)
+def test_a_checkpoint_of_levenberg_marquardt_steps_resumes_to_the_same_optimum(folder, tmp_path, name):
     path, seen = shutil.copy(folder / f"checkpoint_joint_{name}.npz", tmp_path), []
-    fit = released.jointly_checkpointed_fit(name, checkpoint=path, callback=lambda now: seen.append(now.iteration))
+    fit = released.lm_checkpointed_fit(name, checkpoint=path, callback=lambda now: seen.append(now.iteration))
     assert seen[0] > 1 and fit.converged
     assert fit.loss == pytest.approx(np.load(folder / "expected.npz")[f"joint {name}"], rel=1e-5)
 

@@ -95,8 +95,8 @@ def test_every_kind_of_order_ends_at_an_optimum_of_the_real_data(name, dtype):
 )
 def test_it_ends_no_worse_than_block_descent(options):
     data, options = abs(noisy((20, 40, 36), 3, [None, "increasing", None])), options | {"restarts": 2, "seed": 0}
-    joint, blockwise = (nd.factorize(data, 3, {1: "increasing"}, solver=name, **options) for name in ("gn", "pg"))
-    assert joint.converged and joint.loss == pytest.approx(blockwise.loss, rel=1e-3)
+    damped, blockwise = (nd.factorize(data, 3, {1: "increasing"}, solver=name, **options) for name in ("gn", "pg"))
+    assert damped.converged and damped.loss == pytest.approx(blockwise.loss, rel=1e-3)
 
 
 def test_storage_and_processes_do_not_change_the_path():

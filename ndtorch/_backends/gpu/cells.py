@@ -1,4 +1,4 @@
-"""The twins of the losses in `_losses`, on vectors of cells. `value_of` and `terms_of` list them by their `Formula`."""
+"""Triton's forms of the losses in `_losses`, on vectors of cells. `value_of` and `terms_of` list them by their `Formula`."""
 
 import triton
 import triton.language as tl
@@ -74,7 +74,7 @@ def _above_zero(x: tl.tensor, m: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _beta_terms(x: tl.tensor, m: tl.tensor, BETA: tl.constexpr, MAJORANT: tl.constexpr) -> tuple[tl.tensor, ...]:
-    """Slope and curvature, or the numerator and denominator of a multiplicative update."""
+    """The first and second derivatives, or the numerator and denominator of a multiplicative update."""
     second_derivative = tl.full(x.shape, 1.0, x.dtype)
     if BETA != 2:
         m = _above_zero(x, m)

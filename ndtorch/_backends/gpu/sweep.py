@@ -36,7 +36,7 @@ def sweep_kernel(
     program = tl.program_id(0).to(tl.int64)
     restart, width = program // chunks, tl.full((), 1, tl.int64) << depth
     first_row, base = program % chunks * width, program * width
-    origin, pairs = restart * rank * size, rank.to(tl.int64) * (rank + 1) // 2
+    origin, packed_size = restart * rank * size, rank.to(tl.int64) * (rank + 1) // 2
     least = tl.full((BLOCK,), LEAST, factor.dtype.element_ty)
     for turn in range(sweeps * rank):
         r = turn % rank
@@ -50,7 +50,7 @@ def sweep_kernel(
                 if PER_ROW:
                     high, low = tl.maximum(r, s), tl.minimum(r, s)
                     pair = tl.where(high == low, low, rank + high * (high - 1) // 2 + low)
-                    entry = tl.load(curvature + (restart * pairs + pair) * size + row, real, 1.0)
+                    entry = tl.load(curvature + (restart * packed_size + pair) * size + row, real, 1.0)
                 else:
                     entry = tl.load(curvature + (restart * rank + r) * rank + s + 0 * row, real, 1.0)
                 at = origin + s * size + row

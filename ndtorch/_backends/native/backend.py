@@ -38,8 +38,9 @@ class NativeBackend(Backend):
         """For the first of the factors. With no `kind`, the MTTKRP of the data."""
         restarts, rank, size = factors[0].shape
         out = factors[0].new_empty((restarts, rank + (kind.height(rank) if kind else 0), size))
+        in_float32 = self._computes_in_float32 and kind is not Second.MAJORANT
         arrays, output = list(map(array_of, factors)), kind.value if kind else "mttkrp"
-        engine().contract(records.Data.of(cells), formula, arrays, 0, output, self._computes_in_float32, out.numpy())
+        engine().contract(records.Data.of(cells), formula, arrays, 0, output, in_float32, out.numpy())
         return out[:, :rank], out[:, rank:]
 
     def is_exact(self, plan: Plan, device: torch.device) -> bool:
