@@ -30,7 +30,9 @@ endif()
 add_library(settings INTERFACE)
 target_include_directories(settings INTERFACE core)
 target_include_directories(settings SYSTEM INTERFACE "${XSIMD_INCLUDE_DIR}")
-if(NOT MSVC)
+if(MSVC)
+  target_compile_options(settings INTERFACE /permissive- /Zc:lambda /Zc:preprocessor /bigobj /utf-8)
+else()
   target_compile_options(settings INTERFACE -fno-math-errno -fno-trapping-math -Wno-psabi)
 endif()
 if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU") # at -O3, the build would take half as long again for no gain
@@ -61,27 +63,35 @@ if(processor MATCHES "^(x86_64|AMD64|amd64|x64)$")
     set(flags_avx2 -mavx2 -mfma)
     set(flags_avx512 ${flags_avx2} -mavx512f -mavx512cd -mavx512dq -mavx512bw -mavx512vl -mprefer-vector-width=512)
   endif()
+elseif(processor MATCHES "^(aarch64|arm64|ARM64)$")
+  set(instruction_sets neon)
 endif()
 
-file(GLOB sources CONFIGURE_DEPENDS core/base/*.cpp core/orders/*.cpp core/control/*.cpp core/bindings/*.cpp)
+# Scalar code that both the module and the kernels call.
+file(GLOB common_sources CONFIGURE_DEPENDS core/base/*.cpp core/control/*.cpp)
+add_library(common STATIC ${common_sources})
+target_link_libraries(common PUBLIC settings Threads::Threads)
+
+file(GLOB sources CONFIGURE_DEPENDS core/orders/*.cpp core/bindings/*.cpp)
 nanobind_add_module(_core NOMINSIZE ${sources})
-target_link_libraries(_core PRIVATE settings Threads::Threads)
+target_link_libraries(_core PRIVATE common)
+install(TARGETS _core LIBRARY DESTINATION ndtorch)
+
 # Reading the headers is most of the work on these files, so each target is compiled in one piece.
-foreach(target _core nanobind-static)
+foreach(target common _core nanobind-static)
   if(TARGET ${target})
     set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 0)
     target_compile_options(${target} PRIVATE ${optimization})
   endif()
 endforeach()
 
-# Each set has its own namespace. The standard library's inline functions do not, and the linker keeps the first copy
-# that it meets. So the sets are linked from the lowest up, and none calls a copy that needs a higher one.
+# Within one library, the linker keeps one copy of each inline function, whatever instructions that copy uses. So each
+# instruction set is a library of its own, which is loaded only on a processor that can run it.
 foreach(name IN LISTS instruction_sets)
-  add_library(kernels_${name} OBJECT core/solvers/kernels.cpp)
-  target_link_libraries(kernels_${name} PRIVATE settings)
+  add_library(kernels_${name} MODULE core/solvers/kernels.cpp)
+  target_link_libraries(kernels_${name} PRIVATE common)
   target_compile_definitions(kernels_${name} PRIVATE NDTORCH_INSTRUCTION_SET=${name})
   target_compile_options(kernels_${name} PRIVATE ${optimization} ${flags_${name}})
-  target_link_libraries(_core PRIVATE kernels_${name})
+  set_target_properties(kernels_${name} PROPERTIES PREFIX lib)
+  install(TARGETS kernels_${name} LIBRARY DESTINATION ndtorch)
 endforeach()
-
-install(TARGETS _core LIBRARY DESTINATION ndtorch)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from ._backends.interface import Policy
 from ._backends.native import records
+from ._base.openmp import Runtime
 from ._base.types import Array
 from ._losses import Formula
 from ._orders.curve_plans import Generators, Grid
@@ -32,9 +33,6 @@ def spline_projector(
 def instruction_sets() -> list[str]:
     """Those that this processor can run, from the lowest."""
 
-def share_team(address: int, /) -> None:
-    """Run on the OpenMP team that the `GOMP_parallel` at this address launches. With 0, on threads of our own."""
-
 class StepControl:
     """The calls of core/control/control.hpp, for each row of a (restarts, fields) table."""
 
@@ -48,9 +46,9 @@ class StepControl:
     def has_ended(self, table: Array, answers: Array, /) -> None: ...
 
 class Engine:
-    """The kernels of one instruction set."""
+    """The kernels of one instruction set, from the address of their library's one function."""
 
-    def __init__(self, instruction_set: str, count_threads: Callable[[], int], /) -> None: ...
+    def __init__(self, entry: int, runtime: Runtime, count_threads: Callable[[], int], /) -> None: ...
     def contract(
         self,
         cells: records.Data,

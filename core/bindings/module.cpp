@@ -4,6 +4,10 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#ifdef NDTORCH_X86
+#include <xsimd/config/xsimd_cpuid.hpp>
+#endif
+
 #include "orders/curves.hpp"
 #include "base/sorting.hpp"
 #include "base/threads.hpp"
@@ -15,13 +19,50 @@ namespace {
 
 using nb::handle;
 
+// Those that this build has and this processor can run, from the lowest.
+std::vector<std::string> instruction_sets() {
+#if defined(__aarch64__) || defined(_M_ARM64)
+    std::vector<std::string> names{"neon"};
+#else
+    std::vector<std::string> names{"baseline"};
+#endif
+#ifdef NDTORCH_X86
+    const auto processor = xsimd::available_architectures();
+    if (processor.has(xsimd::fma3<xsimd::avx2>{})) {
+        names.emplace_back("avx2");
+    }
+    if (processor.has(xsimd::avx512bw{}) && processor.has(xsimd::avx512dq{}) && processor.has(xsimd::avx512cd{})) {
+        names.emplace_back("avx512");
+    }
+#endif
+    return names;
+}
+
+// ctypes gives a function as its address.
+template <class Function>
+Function function_at(handle address) {
+    return reinterpret_cast<Function>(nb::cast<std::uintptr_t>(address));  // NOLINT(performance-no-int-to-ptr)
+}
+
 struct Engine {
     const Kernels* kernels;
+    OpenMp openmp;
+    int most_spinning;
     nb::object count_threads;
+
+    Engine(handle entry, handle runtime, nb::object count)
+        : kernels(function_at<const Kernels* (*)()>(entry)()),
+          openmp{function_at<decltype(OpenMp::parallel)>(runtime.attr("parallel")),
+                 function_at<decltype(OpenMp::get_num_threads)>(runtime.attr("get_num_threads"))},
+          most_spinning(nb::cast<int>(runtime.attr("most_spinning"))),
+          count_threads(std::move(count)) {}
 
     template <class Function>
     auto run(const Function& function, int most_threads = std::numeric_limits<int>::max()) const {
-        set_available_threads(most_threads, nb::cast<int>(count_threads()));
+        const int team_size = nb::cast<int>(count_threads());
+        const Threads threads{most_threads, team_size, team_size <= most_spinning, openmp};
+        use_threads(threads);  // this module and the kernels each have a copy of that code
+        kernels->use(threads);
         const nb::gil_scoped_release released;
         return function();
     }
@@ -232,15 +273,10 @@ NB_MODULE(_core, module) {
     using namespace ndtorch;
     nb::set_leak_warnings(false);  // projectors and engines are cached until the interpreter ends
     module.def("instruction_sets", &instruction_sets);
-    // NOLINTNEXTLINE(performance-no-int-to-ptr): ctypes gives a function as its address
-    module.def("share_team", [](std::uintptr_t address) { share_team(reinterpret_cast<TeamLauncher>(address)); });
     bind_step_control(module);
     bind_projectors(module);
     nb::class_<Engine>(module, "Engine")
-        .def("__init__",
-             [](Engine* self, const std::string& instruction_set, nb::object count_threads) {
-                 new (self) Engine{&kernels_for(instruction_set), std::move(count_threads)};
-             })
+        .def(nb::init<handle, handle, nb::object>())
         .def("contract", &contract)
         .def("sum_loss", &sum_loss)
         .def("ttv", &ttv)

@@ -112,10 +112,9 @@ class DensePass {
     void for_each_tile(const Side& side, Index height, Index depth, Function function) {
         const Index panels = divide_up(side.cells, Panels<Real>::width);
         const Index cached = bytes_per_task / (height * Panels<Real>::width * static_cast<Index>(sizeof(Real)));
-        const Index threads = available_threads();
+        const int threads = threads_for(panels, 0.1 * static_cast<double>(height * side.cells * side.depth));
         const Index tasks = divide_up(divide_up(panels, std::max(cached, least_panels_per_task)), threads) * threads;
-        const double nanoseconds = 0.1 * static_cast<double>(height * side.cells * side.depth);
-        parallel_for(tasks, nanoseconds, spaces_, [&](Index task, Space& space) {
+        run_tasks(tasks, threads, false, spaces_, [&](Index task, Space& space) {
             [[maybe_unused]] const FlushTinyNumbers<Real> flush;
             const Index near = panels * task / tasks;
             const Index far = panels * (task + 1) / tasks;

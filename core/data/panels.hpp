@@ -29,7 +29,7 @@ class Panels {
             cells_ = cells;
             depth_ = depth;
             memory_.reshape(1, depth * padded<Real>(cells));
-            parallel_for(divide_up(cells, width), static_cast<double>(cells * depth), [&](Index panel, int) {
+            parallel_for(divide_up(cells, width), static_cast<double>(cells * depth), [&](Index panel) {
                 matrix.visit([&](const auto* source) { copy(source, scale, is_left, panel); });
             });
         });

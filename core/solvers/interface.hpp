@@ -1,4 +1,4 @@
-// What the bindings ask of the vector kernels, which are compiled once for each instruction set.
+// What the bindings ask of the vector kernels. Those are a library of their own for each instruction set.
 //
 // Unless stated, a factor is (restarts, rank, size).
 #pragma once
@@ -8,6 +8,7 @@
 #include <string>
 #include <vector>
 
+#include "base/threads.hpp"
 #include "control/control.hpp"
 #include "data/cells.hpp"
 #include "orders/cone.hpp"
@@ -145,6 +146,8 @@ class Kernels {
   public:
     virtual ~Kernels() = default;
 
+    virtual void use(const Threads& threads) const = 0;
+
     // `out` is (restarts, rank + second_height, size). Absent zeros are left out, and so is the term of a zero.
     virtual void contract(const Data& data, const LossName& loss, const FactorBatch& factors, Request request,
                           Reals out) const = 0;
@@ -160,9 +163,5 @@ class Kernels {
     // The problem and the data must outlive it.
     virtual std::unique_ptr<Loop> loop(const Problem& problem, const Data& data, const LossName& loss) const = 0;
 };
-
-// Those that this build has and this processor can run, from the lowest.
-std::vector<std::string> instruction_sets();
-const Kernels& kernels_for(const std::string& instruction_set);
 
 }  // namespace ndtorch

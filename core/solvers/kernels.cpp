@@ -1,4 +1,4 @@
-// The kernels of one instruction set. This file is compiled once for each, into a namespace of that name.
+// The kernels of one instruction set. This file is compiled once for each, into a library that exports one function.
 #include "solvers/batch_update.hpp"
 #include "solvers/loop.hpp"
 #include "orders/short_chains.hpp"
@@ -18,6 +18,14 @@ Index balanced_split(const std::vector<Index>& shape) {
     return best;
 }
 
+// With a team for all the work, so that there are threads for the rows too.
+template <class Space, class Function>
+void for_each_restart_in_team(Index restarts, double nanoseconds, std::vector<Space>& spaces, Function function) {
+    const int threads = threads_for(std::numeric_limits<int>::max(), nanoseconds);
+    const auto run = [&] { for_each_restart(restarts, threads > 1 ? nanoseconds : 0.0, spaces, function); };
+    threads > 1 ? with_team(threads, run) : run();
+}
+
 struct Pass {
     std::unique_ptr<Operand> operand;
     Factors factors;
@@ -34,7 +42,7 @@ void for_each_pass(const Data& data, const LossName& loss, const FactorBatch& fa
     std::vector<Pass> passes;
     const double nanoseconds =
         static_cast<double>(factors.restarts) * (500 + 0.3 * static_cast<double>(cells * factors.rank));
-    for_each_restart(factors.restarts, nanoseconds, passes, [&](Index restart, Pass& pass) {
+    for_each_restart_in_team(factors.restarts, nanoseconds, passes, [&](Index restart, Pass& pass) {
         if (!pass.operand) {
             pass.operand = source.cells();
             pass.factors = new_factors(data.shape, factors.rank);
@@ -54,6 +62,8 @@ struct LmSpace {
 
 class VectorKernels final : public Kernels {
   public:
+    void use(const Threads& threads) const override { use_threads(threads); }
+
     void contract(const Data& data, const LossName& loss, const FactorBatch& factors, Request request,
                   Reals out) const override {
         const Index rank = factors.rank;
@@ -95,14 +105,14 @@ class VectorKernels final : public Kernels {
             (batch.sweeps + 1) * (batch.rank / 8 + (cone.projector ? 10 : 1)) + (batch.is_exact ? 100 : 0);
         const auto nanoseconds = static_cast<double>(batch.restarts * batch.rank * cone.size * per_element);
         std::vector<BatchUpdate> spaces;
-        for_each_restart(batch.restarts, nanoseconds, spaces,
+        for_each_restart_in_team(batch.restarts, nanoseconds, spaces,
                          [&](Index restart, BatchUpdate& space) { space.run(cone, batch, restart); });
     }
 
     void levenberg_marquardt(const Problem& problem, const LmBatch& batch) const override {
         const std::unique_ptr<Tucker> tucker = tucker_of(problem);
         std::vector<LmSpace> spaces;
-        parallel_for(batch.factors.restarts, infinity, spaces, [&](Index restart, LmSpace& own) {
+        for_each_restart(batch.factors.restarts, infinity, spaces, [&](Index restart, LmSpace& own) {
             if (!own.lm) {
                 own.lm.emplace(problem, tucker.get());
                 own.factors = own.multipliers = own.lm->gradients;
@@ -133,11 +143,17 @@ class VectorKernels final : public Kernels {
     }
 };
 
+const VectorKernels kernels;
+
 }  // namespace
-
-const Kernels& kernels() {  // NOLINT(misc-use-internal-linkage): dispatch.cpp declares it
-    static const VectorKernels instance;
-    return instance;
-}
-
 }  // namespace ndtorch::NDTORCH_INSTRUCTION_SET
+
+#ifdef _WIN32
+#define NDTORCH_EXPORT __declspec(dllexport)
+#else
+#define NDTORCH_EXPORT __attribute__((visibility("default")))
+#endif
+
+extern "C" NDTORCH_EXPORT const ndtorch::Kernels* ndtorch_kernels() {
+    return &ndtorch::NDTORCH_INSTRUCTION_SET::kernels;
+}

@@ -12,12 +12,6 @@ inline std::unique_ptr<Tucker> tucker_of(const Problem& problem) {
     return problem.compressed ? std::make_unique<Tucker>(*problem.compressed, sizes_of(problem)) : nullptr;
 }
 
-// With fewer restarts than threads, they go one by one, and each kernel uses all the threads.
-template <class Space, class Function>
-void for_each_restart(Index restarts, double nanoseconds, std::vector<Space>& spaces, Function function) {
-    parallel_for(restarts, 2 * restarts <= available_threads() ? 0.0 : nanoseconds, spaces, function);
-}
-
 class RestartLoop final : public Loop {
   public:
     RestartLoop(const Problem& problem, const Data& data, const LossName& loss)
@@ -27,24 +21,9 @@ class RestartLoop final : public Loop {
           weights_(problem.pooling ? std::make_unique<WeightTensor>(data, problem.split) : nullptr) {}
 
     Index advance(const StateBatch& state, Index most, double seconds, double* changes) override {
-        const double began = now();
         Index done = 0;
-        for (std::vector<Index> running = running_in(state); !running.empty(); running = running_in(state)) {
-            const double round_began = now();
-            const Index count = std::min(stride_, most - done);
-            for_each_restart(length(running), infinity, iterations_, [&](Index task, std::unique_ptr<Iteration>& iteration) {
-                if (!iteration) {
-                    iteration = std::make_unique<Iteration>(problem_, source_, tucker_.get(), weights_.get());
-                }
-                iteration->advance(state, running[task], count, changes + running[task] * most + done);
-            });
-            done += count;
-            const bool was_brief = now() - round_began < seconds / 2;
-            stride_ = was_brief ? std::min(2 * stride_, most) : divide_up(stride_, 2);
-            if (done == most || now() - began > seconds) {
-                break;
-            }
-        }
+        with_team(threads_for(length(running_in(state)), infinity),
+                  [&] { done = advance_in_rounds(state, most, seconds, changes); });
         return done;
     }
 
@@ -54,6 +33,32 @@ class RestartLoop final : public Loop {
     }
 
   private:
+    static constexpr double most_growth = 8;  // from round to round, since later iterations may cost more
+
+    Index advance_in_rounds(const StateBatch& state, Index most, double seconds, double* changes) {
+        const double began = now();
+        Index done = 0;
+        for (std::vector<Index> running = running_in(state); !running.empty(); running = running_in(state)) {
+            const double round_began = now();
+            const Index count = std::min(stride_, most - done);
+            for_each_restart(length(running), infinity, iterations_, [&](Index task, std::unique_ptr<Iteration>& own) {
+                if (!own) {
+                    own = std::make_unique<Iteration>(problem_, source_, tucker_.get(), weights_.get());
+                }
+                own->advance(state, running[task], count, changes + running[task] * most + done);
+            });
+            done += count;
+            const double growth = std::min(seconds / (now() - round_began), most_growth);
+            if (count == stride_ || growth < 1) {
+                stride_ = static_cast<Index>(std::ceil(static_cast<double>(count) * growth));
+            }
+            if (done == most || now() - began > seconds) {
+                break;
+            }
+        }
+        return done;
+    }
+
     static double now() {
         return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
     }

@@ -3,11 +3,36 @@
 import ctypes
 import os
 import sys
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import torch
 
 _PAUSE_SOFT = 1
+
+
+class Runtime(NamedTuple):
+    """What the extension needs to run on torch's team. An address is zero if the runtime lacks that function."""
+
+    parallel: int
+    get_num_threads: int
+    most_spinning: int  # threads; if there are more, one that waits goes to sleep at once
+
+
+def address_of(function: Any) -> int:
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def runtime() -> Runtime:
+    functions = find("GOMP_parallel"), find("omp_get_num_threads")
+    parallel, get_num_threads = map(address_of, functions) if all(functions) else (0, 0)
+    is_passive = os.environ.get("OMP_WAIT_POLICY", "").strip().lower() == "passive"
+    return Runtime(parallel, get_num_threads, 0 if is_passive else cores())
 
 
 def find(name: str) -> Any:

@@ -4,15 +4,10 @@ torch and its BLAS give each thread a share of a long sum, so the threads decide
 fixed, and threads only choose which of them to take.
 """
 
-import contextlib
-from collections.abc import Iterator
-from functools import cache
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from . import openmp
+from . import threads
 
 _SHARES = 64
 _SHORT_SUM = 1 << 14  # torch gives it to one thread
@@ -26,29 +21,12 @@ def total(vector: Tensor) -> float:
     return float(vector[:whole].view(_SHARES, -1).sum(1).sum()) + float(vector[whole:].sum())
 
 
-@cache
-def _set_blas_threads() -> Any:
-    return openmp.find("MKL_Set_Num_Threads_Local")
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """For the calling thread alone, where torch's BLAS can do that."""
-    set_threads = _set_blas_threads()
-    before = set_threads and set_threads(1)
-    try:
-        yield
-    finally:
-        if set_threads:
-            set_threads(before)
-
-
 def times_transposed(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
     """left @ right.T, for two matrices. Of the two products of a fit, this is the one whose sums BLAS cuts up."""
     (height, depth), width = left.shape, len(right)
     if left.device.type != "cpu":
         return torch.mm(left, right.T, out=out)
-    with one_blas_thread():
+    with threads.for_blas(1):
         if height * depth * width <= _SMALL_PRODUCT or max(height, depth, width) < _SHARES:
             return torch.mm(left, right.T, out=out)
     out = left.new_empty((height, width)) if out is None else out
@@ -56,7 +34,7 @@ def times_transposed(left: Tensor, right: Tensor, out: Tensor | None = None) -> 
         whole = depth // _SHARES * _SHARES
         shares = [each[:, :whole].unflatten(1, (_SHARES, -1)).transpose(0, 1) for each in (left, right)]
         torch.sum(torch.bmm(shares[0], shares[1].mT), 0, out=out)
-        with one_blas_thread():
+        with threads.for_blas(1):
             return out.addmm_(left[:, whole:], right[:, whole:].T)
     tall, other, target = (left, right, out) if height >= width else (right, left, out.T)
     whole = len(tall) // _SHARES * _SHARES
@@ -64,6 +42,6 @@ def times_transposed(left: Tensor, right: Tensor, out: Tensor | None = None) -> 
         target[:whole] = torch.bmm(tall[:whole].unflatten(0, (_SHARES, -1)), other.T.expand(_SHARES, -1, -1)).flatten(
             0, 1
         )
-    with one_blas_thread():
+    with threads.for_blas(1):
         target[whole:] = tall[whole:] @ other.T
     return out

@@ -5,11 +5,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
+
+from .._base import threads
 from .._base.precision import plain_arithmetic
 from .._base.types import Array
 from .._inputs.options import fresh_seed, warn_of_replacement
 from .._inputs.request import Request
-from .._operands.cells import Cells, SparseCells, StackedCells
+from .._operands.cells import Cells, SparseCells, StackedCells, stored_count
 from .._operands.checksum import checksum
 from .._operands.placement import Placement
 from .._operands.routes import visited_cells
@@ -31,6 +34,8 @@ from .quality import slice_means
 from .resume import check_processes, identity, resume
 from .run import Run, Stop
 from .signals import HeldSignals
+
+_NUMBERS_PER_THREAD = 1 << 13  # an elementwise operator takes about as long on them as waking a thread does
 
 # Gets the iteration, and a way to see the restarts as they stand. Returning True ends the fit.
 Observer = Callable[[int, Callable[[], Restarts]], bool]
@@ -56,6 +61,8 @@ def solve(
         request = with_estimated_dispersion(request, processes, lambda pilot: _pilot_fit(pilot, processes))
     model, options = request.model, request.options
     with plain_arithmetic(options.device), contextlib.ExitStack() as stack:
+        if _is_small(request):
+            stack.enter_context(threads.limited(extension=threads.count(), of_torch=1))
         memory = Memory(request, processes.count_sharing(options.device))
         check_affordable(request, memory)
         processes.require_same(lambda: identity(request) | _course(request))
@@ -104,6 +111,14 @@ def solve(
         if save:
             save(outcome)
         return outcome
+
+
+def _is_small(request: Request) -> bool:
+    """Whether the extension does the iterations, and what is left to torch would not pay for waking its team."""
+    model, options, cells = request.model, request.options, request.data.cells
+    numbers = max(stored_count(cells), options.restarts * model.rank * sum(cells.shape))
+    is_compiled = options.backend.runs_whole_iterations and model.loss.formula is not None and options.solver != "mu"
+    return is_compiled and options.callback is None and numbers < _NUMBERS_PER_THREAD * torch.get_num_threads()
 
 
 def _pilot_fit(request: Request, processes: Processes) -> Restarts:

@@ -182,3 +182,10 @@ class StackedCells:
 
 
 Cells = DenseCells | SparseCells | StackedCells
+
+
+def stored_count(cells: Cells) -> int:
+    """How many values they hold."""
+    if isinstance(cells, StackedCells):
+        return cells.values.numel()
+    return len(cells) if isinstance(cells, SparseCells) else math.prod(cells.shape)

@@ -18,7 +18,8 @@ import torch
 from torch import Tensor
 
 from .._backends.interface import Compressed
-from .._base.reproducible import one_blas_thread, times_transposed, total
+from .._base import threads
+from .._base.reproducible import times_transposed, total
 from .._base.types import Array
 from .base import Operand
 
@@ -98,7 +99,7 @@ def compress(operand: Operand, sizes: Sequence[int]) -> Compressed | None:
     return Compressed(core.contiguous().numpy(), kept, residuals)
 
 
-@one_blas_thread()
+@threads.for_blas(1)
 def _leading_directions(matrix: Tensor, count: int) -> Tensor:
     """(count, size): the leading right singular vectors, from the smaller Gram matrix."""
     matrix = matrix.nan_to_num(0.0, 0.0, 0.0)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import _core
-from .._base import costs
+from .._base import costs, kernels
 from .._base.types import Array
 from .plan import NO_EDGES, Plan
 
@@ -148,7 +148,7 @@ class Polygon(Plan):
     def _violation_of_shape(self, columns: Array) -> str | None:
         rows = np.ascontiguousarray(columns.T, np.float64)
         nearest = np.empty_like(rows)
-        _core.Engine(_core.instruction_sets()[0], lambda: 1).project(self.projector, rows, None, False, nearest)
+        kernels.load(_core.instruction_sets()[-1]).project(self.projector, rows, None, False, nearest)
         distances = abs(nearest - rows)
         if not (far := np.flatnonzero(distances.max(1) > _SLACK * abs(rows).max(1))).size:
             return None

@@ -11,6 +11,7 @@ import ndtorch as nd
 from ndtorch import _core
 from ndtorch._backends.native import engine, records
 from ndtorch._backends.portable import packed
+from ndtorch._base import kernels
 from ndtorch._losses import GAUSSIAN, read_loss
 from ndtorch._operands.mixed import MixedPrecisionOperand
 from ndtorch._solvers import iteration
@@ -175,7 +176,7 @@ def test_wrong_arguments_are_refused():
         lambda: core.count_keys(index[0] + 5, np.empty(3, np.int64)),
         lambda: _core.unimodal_projector(np.array([0, 0])),
         lambda: _core.poset_projector(2, np.array([[0], [-1]])),
-        lambda: _core.Engine("mmx", lambda: 1),
+        lambda: kernels.load("mmx"),
     ]
     for call in calls:
         with pytest.raises(ValueError, match=r"\w"):

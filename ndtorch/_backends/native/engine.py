@@ -1,13 +1,10 @@
 """The compiled kernels of this processor's instruction set, on torch's threads."""
 
-import ctypes
 import os
 from functools import cache
 
-import torch
-
 from ... import _core
-from ..._base import checks, openmp
+from ..._base import checks, kernels
 
 _VARIABLE = "NDTORCH_INSTRUCTION_SET"
 _KNOWN = ("baseline", "neon", "avx2", "avx512")  # from the lowest
@@ -23,6 +20,4 @@ def instruction_set() -> str:
 
 @cache
 def engine() -> _core.Engine:
-    launcher = openmp.find("GOMP_parallel")
-    _core.share_team(0 if launcher is None else ctypes.cast(launcher, ctypes.c_void_p).value or 0)
-    return _core.Engine(instruction_set(), torch.get_num_threads)
+    return kernels.load(instruction_set())
