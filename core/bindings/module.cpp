@@ -205,13 +205,13 @@ class BoundLoop {
         loop_ = engine_.kernels->loop(problem_, data_, Reader::loss(loss));
     }
 
-    Index advance(handle record, double seconds, handle changes) {
+    void advance(handle record, Index last, double seconds, handle changes) {
         Reader read;
         const StateBatch state = read.state(record, problem_);
         std::for_each(state.ids, state.ids + state.factors.restarts, [&](Index id) { require_tensor(data_, id); });
         const Index most = Reader::shape_of(changes, 2)[1];
         auto* out = read.exactly<double>(changes, {state.factors.restarts, most}, Access::write);
-        return engine_.run([&] { return most > 0 ? loop_->advance(state, most, seconds, out) : 0; }, most_threads_);
+        engine_.run([&] { loop_->advance(state, {most, last, seconds}, out); }, most_threads_);
     }
 
     void adopt_compression(handle record) {

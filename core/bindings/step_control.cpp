@@ -72,6 +72,25 @@ class StepControl {
         }
     }
 
+    void begin_trial(nb::handle rows, nb::handle objectives, nb::handle most_iterations) const {
+        Table table(rows);
+        const double* given = table.column<double>(objectives, Access::read);
+        const std::int64_t* most = table.column<std::int64_t>(most_iterations, Access::read);
+        for (Index i = 0; i < table.restarts; ++i) {
+            table.controls[i].begin_trial(policy_, given[i], most[i]);
+        }
+    }
+
+    void end_trial(nb::handle rows, nb::handle reserves, nb::handle objectives, nb::handle has_won) const {
+        Table table(rows);
+        const Control* others = table.read.controls(reserves, table.restarts);
+        const double* both = table.read.exactly<double>(objectives, {table.restarts, 2});
+        auto* out = table.column<bool>(has_won, Access::write);
+        for (Index i = 0; i < table.restarts; ++i) {
+            out[i] = table.controls[i].end_trial(policy_, others[i], both[2 * i], both[2 * i + 1]);
+        }
+    }
+
     template <bool (Control::*Question)(const Policy&) const>
     void ask(nb::handle rows, nb::handle answers) const {
         Table table(rows);
@@ -95,6 +114,7 @@ void bind_step_control(nb::module_& module) {
     Reader::require(static_cast<Index>(fields.size()) == control_length, "each member of a control must be one Field");
     module.attr("CONTROL_FIELDS") = fields;
     module.attr("REBALANCING_PERIOD") = Reinitialization::period;
+    module.attr("EXCHANGE_PERIOD") = Exchange::period;
     module.attr("LM_TRIAL_ITERATIONS") = Schedule::lm_trial_iterations;
     nb::class_<StepControl>(module, "StepControl")
         .def(nb::init<nb::handle>())
@@ -103,6 +123,9 @@ void bind_step_control(nb::module_& module) {
         .def("judge", &StepControl::judge)
         .def("rebalance", &StepControl::rebalance)
         .def("correct", &StepControl::correct)
+        .def("begin_trial", &StepControl::begin_trial)
+        .def("end_trial", &StepControl::end_trial)
+        .def("wants_exchange", &StepControl::ask<&Control::wants_exchange>)
         .def("has_drifted", &StepControl::ask<&Control::has_drifted>)
         .def("has_ended", &StepControl::ask<&Control::has_ended>);
 }

@@ -27,7 +27,8 @@ void Control::start(const Policy& policy, double objective) {
 }
 
 const Plan& Control::plan(const Policy& policy) {
-    const bool is_lm_due = policy.work && schedule_.review(*policy.work, objective(), iterations());
+    const Index since_start = iterations() - exchange_.began();
+    const bool is_lm_due = policy.work && schedule_.review(*policy.work, objective(), since_start);
     const bool is_lm = is_lm_due && !step_.has_failed_repeatedly();
     const bool is_on_core = is_lm && policy.has_tucker_core && damping_.allows_inner_steps();
 
@@ -106,6 +107,9 @@ Verdict Control::judge(const Policy& policy, Evaluation found) {
     if (policy.is_variational && has_ended(policy) && is_exact_fit) {  // with no noise left, the bound is all rounding
         stopping_.converge();
     }
+    if (exchange_.is_on_trial()) {
+        exchange_.record(objective(), iterations());
+    }
     return {is_accepted, is_accepted ? change : 0.0};
 }
 
@@ -137,6 +141,34 @@ void Control::rebalance(const Policy& policy, ColumnTable peaks) {
     } else if (reinitialization_.choose_scales(peaks)) {
         stopping_.forget_stalls();
     }
+}
+
+bool Control::wants_exchange(const Policy& policy) const {
+    const bool is_due = has_ended(policy) ? stopping_.has_converged() : iterations() % Exchange::period == 0;
+    const bool can_gain = objective() < 0 || Exchange::goal_from(policy.tolerance, objective()) > 0;
+    return exchange_.is_open() && is_due && can_gain && iterations() > 0 && policy.tolerance.relative > 0;
+}
+
+void Control::begin_trial(const Policy& policy, double objective, Index most_iterations) {
+    const Exchange::Trial trial{Exchange::goal_from(policy.tolerance, this->objective()), objective, iterations(),
+                                most_iterations};
+    start(policy, objective);
+    stopping_.resume_at(trial.iteration);
+    exchange_.begin(trial);
+}
+
+bool Control::end_trial(const Policy& policy, const Control& reserve, double objective, double of_reserve) {
+    if (objective < Exchange::goal_from(policy.tolerance, of_reserve)) {
+        objective_.update(objective);
+        objective_.take_as_exact();
+        exchange_.win();
+        return true;
+    }
+    const Index iteration = iterations();
+    *this = reserve;
+    stopping_.resume_at(iteration);
+    exchange_.lose(stopping_.has_converged());
+    return false;
 }
 
 bool Control::has_drifted(const Policy& policy) const {

@@ -6,11 +6,14 @@
 //     judge      whether to keep the candidate that the update rule made of that plan
 //     rebalance  every fifth iteration, how to rescale or reinitialize components
 //     correct    if `has_drifted`, take note of the objective as computed from the cells
+//
+// Between iterations, ndtorch/_engine/exchange.py calls `begin_trial` if it `wants_exchange`, and later `end_trial`.
 #pragma once
 
 #include <optional>
 
 #include "control/damping.hpp"
+#include "control/exchange.hpp"
 #include "control/precision.hpp"
 #include "control/reinitialization.hpp"
 #include "control/schedule.hpp"
@@ -76,9 +79,16 @@ class Control {
     bool has_drifted(const Policy& policy) const;
     void correct(const Policy& policy, double exact_objective);
 
+    // Or whether its trial has.
     bool has_ended(const Policy& policy) const {
-        return stopping_.has_stopped() || (policy.tolerance.relative > 0 && step_.has_collapsed());
+        const bool has_collapsed = policy.tolerance.relative > 0 && step_.has_collapsed();
+        return stopping_.has_stopped() || has_collapsed || exchange_.is_decided();
     }
+
+    bool wants_exchange(const Policy& policy) const;
+    void begin_trial(const Policy& policy, double objective, Index most_iterations);
+    // With both objectives as computed from the cells. Returns whether it has won; otherwise it becomes the reserve.
+    bool end_trial(const Policy& policy, const Control& reserve, double objective, double of_reserve);
 
     Index iterations() const { return stopping_.iterations(); }
     double objective() const { return objective_.value(); }
@@ -101,6 +111,7 @@ class Control {
     Schedule schedule_;
     Precision precision_;
     Reinitialization reinitialization_;
+    Exchange exchange_;
     Plan plan_;
 };
 

@@ -26,6 +26,7 @@ class Stopping {
   public:
     Index iterations() const { return n_iter_.count(); }
     Index stalls() const { return stalls_.count(); }
+    bool has_converged() const { return converged_.is_set(); }
     bool has_stopped() const { return converged_.is_set() || diverged_.is_set(); }
 
     struct Step {
@@ -50,6 +51,7 @@ class Stopping {
         converged_.set(stalls() >= patience);
     }
 
+    void resume_at(Index iteration) { n_iter_ = static_cast<double>(iteration); }
     void forget_stalls() { stalls_ = 0; }
     void converge() { converged_ = 1; }
     void diverge() { diverged_ = 1; }

@@ -129,14 +129,20 @@ struct LmBatch {
     Control* controls;
 };
 
+// Every running restart goes on until the first of these.
+struct Limits {
+    Index iterations;  // in this call
+    Index last;        // iteration of its own count
+    double seconds;
+};
+
 // Whole iterations for one problem. It keeps its workspaces from call to call.
 class Loop {
   public:
     virtual ~Loop() = default;
 
-    // Up to `most` iterations of every running restart, or fewer if `seconds` pass. Returns how many.
-    // `changes` is (restarts, most), and gets each one's change in loss.
-    virtual Index advance(const StateBatch& state, Index most, double seconds, double* changes) = 0;
+    // `changes` is (restarts, limits.iterations), and gets each iteration's change in loss.
+    virtual void advance(const StateBatch& state, const Limits& limits, double* changes) = 0;
 
     // After the problem's work or its Tucker core has changed. The copies of the data stay.
     virtual void renew() = 0;

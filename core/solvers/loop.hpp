@@ -1,5 +1,5 @@
-// Many restarts, each on one thread at a time. They advance in rounds, so that all stand at one iteration when the
-// caller next looks. Where a round ends changes no bit of any result.
+// Many restarts, side by side. They advance in rounds, so that the caller can look at them every so often. Where a
+// round ends changes no bit of any result.
 #pragma once
 
 #include <chrono>
@@ -20,11 +20,9 @@ class RestartLoop final : public Loop {
           tucker_(tucker_of(problem)),
           weights_(problem.pooling ? std::make_unique<WeightTensor>(data, problem.split) : nullptr) {}
 
-    Index advance(const StateBatch& state, Index most, double seconds, double* changes) override {
-        Index done = 0;
-        with_team(threads_for(length(running_in(state)), infinity),
-                  [&] { done = advance_in_rounds(state, most, seconds, changes); });
-        return done;
+    void advance(const StateBatch& state, const Limits& limits, double* changes) override {
+        with_team(threads_for(length(running_in(state, limits)), infinity),
+                  [&] { advance_in_rounds(state, limits, changes); });
     }
 
     void renew() override {
@@ -35,38 +33,40 @@ class RestartLoop final : public Loop {
   private:
     static constexpr double most_growth = 8;  // from round to round, since later iterations may cost more
 
-    Index advance_in_rounds(const StateBatch& state, Index most, double seconds, double* changes) {
+    void advance_in_rounds(const StateBatch& state, const Limits& limits, double* changes) {
         const double began = now();
-        Index done = 0;
-        for (std::vector<Index> running = running_in(state); !running.empty(); running = running_in(state)) {
+        std::vector<Index> running = running_in(state, limits);
+        for (Index done = 0; !running.empty() && done < limits.iterations; running = running_in(state, limits)) {
             const double round_began = now();
-            const Index count = std::min(stride_, most - done);
+            const Index count = std::min(stride_, limits.iterations - done);
             for_each_restart(length(running), infinity, iterations_, [&](Index task, std::unique_ptr<Iteration>& own) {
                 if (!own) {
                     own = std::make_unique<Iteration>(problem_, source_, tucker_.get(), weights_.get());
                 }
-                own->advance(state, running[task], count, changes + running[task] * most + done);
+                const Index restart = running[task];
+                const Index left = limits.last - state.controls[restart].iterations();
+                own->advance(state, restart, std::min(count, left), changes + restart * limits.iterations + done);
             });
             done += count;
-            const double growth = std::min(seconds / (now() - round_began), most_growth);
+            const double growth = std::min(limits.seconds / (now() - round_began), most_growth);
             if (count == stride_ || growth < 1) {
                 stride_ = static_cast<Index>(std::ceil(static_cast<double>(count) * growth));
             }
-            if (done == most || now() - began > seconds) {
+            if (now() - began > limits.seconds) {
                 break;
             }
         }
-        return done;
     }
 
     static double now() {
         return std::chrono::duration<double>(std::chrono::steady_clock::now().time_since_epoch()).count();
     }
 
-    std::vector<Index> running_in(const StateBatch& state) const {
+    std::vector<Index> running_in(const StateBatch& state, const Limits& limits) const {
         std::vector<Index> running;
         for (Index restart = 0; restart < state.factors.restarts; ++restart) {
-            if (!state.controls[restart].has_ended(problem_.policy)) {
+            const Control& control = state.controls[restart];
+            if (!control.has_ended(problem_.policy) && control.iterations() < limits.last) {
                 running.push_back(restart);
             }
         }

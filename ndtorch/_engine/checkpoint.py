@@ -18,7 +18,7 @@ from .._base.types import Array
 from .._solvers.control import COLUMNS, field
 from .._solvers.solver import Solver
 from .._solvers.state import State
-from .run import Batch, Finished, Run
+from .run import Finished, Run
 
 VERSION = 4
 _WORK_PER_WRITE = 30  # times the duration of the last write
@@ -123,7 +123,7 @@ class Checkpoint:
         if self._path is None:
             return
         began = time.monotonic()
-        batches = [[len(batch.state), batch.iteration] for batch in run.paused]
+        batches = [[len(batch), batch.iteration] for batch in run.paused]
         header = {"problem": self._identity, "seed": run.seed, "waiting": [run.waiting.start, run.waiting.stop]}
         header |= {"iteration": run.batch.iteration if run.batch else 0, "paused": batches}
         try:
@@ -147,8 +147,9 @@ def _fields(state: State) -> dict[str, Any]:
 
 def _arrays(run: Run) -> dict[str, Array]:
     records = {
-        "batch": _fields(run.batch.state) if run.batch else {},
-        "paused": _fields(State.joined_with(*(batch.state for batch in run.paused))) if run.paused else {},
+        "batch": _fields(run.batch) if run.batch else {},
+        "paused": _fields(State.joined_with(*run.paused)) if run.paused else {},
+        "reserves": _fields(run.reserves) if run.reserves else {},
         "ended": vars(Finished.joined_with(*run.finished)) if run.finished else {},
     }
     arrays: dict[str, Array] = {}
@@ -170,15 +171,15 @@ def restore(saved: Saved, solver: Solver) -> Run:
     header, version, device = saved.header, saved.header["version"], solver.problem.operand.device
     run = Run(header["seed"], range(*header["waiting"]))
     if batch := _record("batch", saved, device):
-        run.batch = Batch(_state(batch, solver, version), header["iteration"])
+        run.batch = _state(batch, solver, version)
+    if reserves := _record("reserves", saved, device):
+        run.reserves = _state(reserves, solver, version)
     if paused := _record("paused", saved, device):
         joined, counts = _state(paused, solver, version), [count for count, _ in header["paused"]]
         if sum(counts) != len(joined):
             raise ValueError("its arrays differ in length")
         parts = np.split(np.arange(len(joined)), np.cumsum(counts)[:-1])
-        run.paused = [
-            Batch(joined.take(part), iteration) for part, (_, iteration) in zip(parts, header["paused"], strict=True)
-        ]
+        run.paused = list(map(joined.take, parts))
     if ended := _record("ended", saved, device):
         run.finished = [Finished(**ended | {"objective": ended["objective"].double()})]
         if version == 1:
@@ -222,6 +223,7 @@ def _state(record: dict[str, Any], solver: Solver, version: int) -> State:
     lengths = {len(record["ids"]), len(factors[0]), *map(len, columns.values())}
     if len(lengths) > 1 or any(len(value) != len(getattr(own, name)) for name, value in kept.items()):
         raise ValueError("its arrays differ in length")
+    field(control, "lost_trials")[:] = np.inf  # so that an older run ends where its release would have ended it
     for name, column in columns.items():
         field(control, name)[:] = column.numpy()
     return State(record["ids"], control, factors, own.updated(**kept), [])
@@ -231,5 +233,5 @@ def _pause_unconverged(run: Run, solver: Solver) -> None:
     """Version 1 kept only the factors of a batch that reached max_iter. If that is raised, it goes on from them."""
     (ended,) = run.finished
     states, has_converged = _state(vars(ended), solver, 1), ended.converged.numpy()
-    run.paused += [Batch(states.take(each), int(ended.n_iter[each[0]])) for each in np.argwhere(~has_converged)]
+    run.paused += map(states.take, np.argwhere(~has_converged))
     run.finished = [ended.take(np.flatnonzero(has_converged))] if has_converged.any() else []

@@ -79,6 +79,13 @@ def _gains_by_float32(model: Model, survey: Survey) -> bool:
     return survey.cells >= (_CELLS_IN_CACHE if model.loss.is_gaussian and survey.nearly_complete else _FEW_CELLS)
 
 
+def _has_a_component_to_exchange(model: Model) -> bool:
+    """A fixed mode gives each component its identity, and so do known columns."""
+    most_known = max(0 if known is None else known.shape[1] for known in model.known)
+    all_are_free = 1 < len(model.free_modes) == len(model.orders)
+    return all_are_free and model.rank > max(most_known, 1) and model.start_method != "given"
+
+
 def prepare_starts(model: Model, operand: Operand, float32_operand: Operand, options: Options) -> Starts:
     """Share the data's unit among the factors, and put the problem and the caller's start in those units."""
     modes, start, free = range(len(model.orders)), model.start, model.free_modes
@@ -98,6 +105,7 @@ def prepare_starts(model: Model, operand: Operand, float32_operand: Operand, opt
         float32_operand=float32_operand,
         may_approximate=options.solver in ("auto", "gn") and _gains_by_float32(model, operand.survey),
         is_patient=options.solver == "auto",
+        exchanges=options.solver == "auto" and _has_a_component_to_exchange(model),
         pooled=model.pooled,
     )
     if model.prior and model.pooled is not None:
@@ -116,4 +124,4 @@ def prepare_starts(model: Model, operand: Operand, float32_operand: Operand, opt
         for mode, exponent in zip(free, exponents, strict=True):
             factors[mode] = factors[mode] * np.exp2(exponents.mean(0) - exponent)
     tensors = [torch.from_numpy(factor.T[None].copy()).to(operand.dtype).to(operand.device) for factor in factors]
-    return Starts(problem, model.start_method, tensors)
+    return Starts(problem, model.start_method, tensors, options.keeps_basin)

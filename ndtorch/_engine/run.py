@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -21,13 +20,6 @@ class Stop(IntEnum):
     NO = 0
     ASKED = 1  # by the callback
     INTERRUPTED = 2
-
-
-class Batch(NamedTuple):
-    """Restarts that began together, because that many fit in memory."""
-
-    state: State
-    iteration: int
 
 
 @dataclass(frozen=True)
@@ -54,17 +46,28 @@ class Finished(PerRestart):
 class Run:
     seed: int
     waiting: range  # the ids of restarts not yet begun
-    batch: Batch | None = None  # the one that is running
-    paused: list[Batch] = field(default_factory=list)  # at max_iter, and kept in case that is raised
+    batch: State | None = None  # the running restarts, which began together because that many fit in memory
+    paused: list[State] = field(default_factory=list)  # batches at max_iter, kept in case that is raised
+    reserves: State | None = None  # the best points of those that are trying an exchange of components
     finished: list[Finished] = field(default_factory=list)
     changes: list[tuple[Array, Array]] = field(default_factory=list)  # ids, and their changes in loss, as they came
 
-    def unfinished(self) -> list[Batch]:
+    def unfinished(self) -> list[State]:
         return [*self.paused, *([self.batch] if self.batch else [])]
+
+    def best_of(self, batch: State) -> Finished:
+        """Its restarts, as they would be if they ended now."""
+        own, on_trial = Finished.of(batch), np.flatnonzero(control_field(batch.control, "is_on_trial"))
+        if not on_trial.size:
+            return own
+        if self.reserves is None:
+            raise ValueError("a restart on trial has no reserve")
+        reserves = Finished.of(self.reserves.split_off(batch.ids[on_trial])[0])
+        return own.replacing(on_trial, reserves).updated(n_iter=own.n_iter)
 
     def begun(self) -> Finished | None:
         """Every restart that has begun, as it stands."""
-        parts = self.finished + [Finished.of(batch.state) for batch in self.unfinished()]
+        parts = self.finished + [self.best_of(batch) for batch in self.unfinished()]
         return Finished.joined_with(*parts) if parts else None
 
     def changes_of(self, ids: Array, n_iter: Array) -> list[Array]:

@@ -14,6 +14,14 @@ _ENDING = [
 ]
 
 
+_of_thread = threading.local()
+
+
+def stop_at(event: threading.Event) -> None:
+    """Only the main thread gets signals. From now on, the calling thread's fits take this event for a Ctrl-C."""
+    _of_thread.interruption = event
+
+
 class HeldSignals:
     """Holds back the first Ctrl-C; a second one strikes at once. A handler that the user set is never replaced.
 
@@ -29,6 +37,10 @@ class HeldSignals:
         self._replaced = {
             n: handler for n, handler in defaults.items() if on_main_thread and signal.getsignal(n) == handler
         }
+
+    def is_interrupted(self) -> bool:
+        event = getattr(_of_thread, "interruption", None)
+        return bool(self.received) or (event is not None and event.is_set())
 
     def _hold(self, number: int, _: FrameType | None) -> None:
         if os.getpid() != self._process:  # a worker that a callback forked

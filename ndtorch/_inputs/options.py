@@ -34,6 +34,7 @@ class Options:
     callback: Callable[[Any], object] | None
     progress: bool | str
     sweeps: int | None = None  # over a factor's columns per update, in place of the solver's own choice
+    keeps_basin: bool = True  # whether a given start is only refined, with no exchange of components
     ranks_restarts: bool = True  # otherwise they stay in the sequence of their ids, as when each has its own data
 
 

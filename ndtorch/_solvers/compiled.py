@@ -13,6 +13,7 @@ from .._backends.native.engine import engine
 from .._backends.portable import packed
 from .._base.types import Array
 from .control import field
+from .iteration import Changes
 from .problem import Penalty, Problem
 from .solver import Solver
 from .state import State
@@ -60,17 +61,17 @@ class CompiledLoop:
         """After the solver's `catch_up`."""
         self._loop.adopt_compression(problem_record(self._solver))
 
-    def advance(self, state: State, most: int) -> tuple[State, int, tuple[Array, Array]]:
-        """The state after at most `most` iterations; how many; and the ids and changes in loss of all that ran."""
+    def advance(self, state: State, last: int) -> tuple[State, Changes]:
+        """One iteration or more, but for no restart beyond its `last`."""
         new = state.updated(random_columns=[]).mapped(lambda tensor: torch.from_numpy(tensor.numpy().copy()))
         own = {name: _arrays(value) for name, value in vars(new.own).items()}
         ids, columns = new.ids.numpy(), _arrays(state.random_columns)
         batch = records.StateBatch(ids, new.control.numpy(), _arrays(new.factors), columns, own)
-        changes = np.empty((len(state), max(1, min(most, _MOST_CHANGES // len(state)))))
-        count = self._loop.advance(batch, _SECONDS_PER_CALL, changes)
+        changes = np.empty((len(state), max(1, min(last - state.iteration, _MOST_CHANGES // len(state)))))
+        self._loop.advance(batch, last, _SECONDS_PER_CALL, changes)
         ran = (field(new.control, "n_iter") - field(state.control, "n_iter")).astype(np.int64)
-        made = changes[:, :count][np.arange(count) < ran[:, None]]
-        return new.updated(random_columns=state.random_columns), count, (ids.repeat(ran), made)
+        made = changes[np.arange(changes.shape[1]) < ran[:, None]]
+        return new.updated(random_columns=state.random_columns), Changes(ran, made)
 
 
 def _arrays(tensors: list[Tensor] | Tensor) -> list[Array] | Array:

@@ -3,6 +3,7 @@
 Its state is a table on the host, with a row per restart, and a column for each field that core/control/ declares.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -54,15 +55,27 @@ class StepControl:
     def correct(self, table: Tensor, exact_objectives: Array) -> None:
         self._compiled.correct(table.numpy(), _doubles(exact_objectives))
 
+    def begin_trial(self, table: Tensor, objectives: Array, most_iterations: Array) -> None:
+        self._compiled.begin_trial(table.numpy(), _doubles(objectives), most_iterations.astype(np.int64))
+
+    def end_trial(self, table: Tensor, reserves: Tensor, objectives: Array) -> Array:
+        """From the exact objectives of each trial and its reserve: whether it has won."""
+        return _answers(lambda rows, out: self._compiled.end_trial(rows, reserves.numpy(), objectives, out), table)
+
+    def wants_exchange(self, table: Tensor) -> Array:
+        return _answers(self._compiled.wants_exchange, table)
+
     def has_drifted(self, table: Tensor) -> Array:
-        answers = np.empty(len(table), bool)
-        self._compiled.has_drifted(table.numpy(), answers)
-        return answers
+        return _answers(self._compiled.has_drifted, table)
 
     def has_ended(self, table: Tensor) -> Array:
-        answers = np.empty(len(table), bool)
-        self._compiled.has_ended(table.numpy(), answers)
-        return answers
+        return _answers(self._compiled.has_ended, table)
+
+
+def _answers(ask: Callable[[Array, Array], None], table: Tensor) -> Array:
+    answers = np.empty(table.shape[0], bool)
+    ask(table.numpy(), answers)
+    return answers
 
 
 def _doubles(array: Array) -> Array:

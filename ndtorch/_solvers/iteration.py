@@ -4,6 +4,7 @@ Step control makes every decision, on the host. This file only carries them out,
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,6 +25,19 @@ class _Attempt(PerRestart):
     candidate: Candidate
     current: Tensor  # the state's own objective in the candidate's precision, where step control asked for it
     control: Tensor  # Levenberg-Marquardt steps write to it
+
+
+class Changes(NamedTuple):
+    counts: Array  # (restarts,): of the iterations that each has just had
+    values: Array  # the change in loss in each of those, restart after restart
+
+
+def iterate_last(solver: Solver, state: State) -> tuple[State, Changes]:
+    """One iteration of the restarts that have had the fewest. That is all, unless the compiled loop began them."""
+    is_last = field(state.control, "n_iter") == state.iteration
+    positions = np.flatnonzero(is_last)
+    stepped, values = iterate(solver, state.take(positions))
+    return state.replacing(positions, stepped), Changes(is_last.astype(np.int64), values)
 
 
 def iterate(solver: Solver, state: State) -> tuple[State, Array]:

@@ -56,6 +56,7 @@ class Problem:
     may_approximate: bool = False  # whether mixed precision and an inexact Hessian may serve while far from the end
     float32_operand: Operand | None = None  # for those iterations, if it is quicker than `operand`
     is_patient: bool = False  # whether block descent may try to end the fit before the data are compressed
+    exchanges: bool = False  # whether components may be started apart, and a redundant one exchanged for a new one
     pooled: int | None = None
     prior: Prior | None = None  # of the pooled mode, if it is not to be learned
 

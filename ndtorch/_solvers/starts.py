@@ -1,7 +1,9 @@
 """Feasible starting points. A restart's start depends only on the seed and its id."""
 
 import dataclasses
-from typing import Literal
+import math
+from functools import cached_property
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -10,8 +12,9 @@ from torch import Tensor
 from .._backends import Move
 from .._backends.portable import packed
 from .._base.precision import widest
-from .._base.transfer import to_host
+from .._base.transfer import to_host, upload
 from .._losses import GAUSSIAN
+from .._orders.cone import Cone
 from .control import field
 from .problem import Problem
 from .solver import Solver
@@ -22,6 +25,12 @@ _ALS_ITERATIONS = 25
 _LIFT = 0.01  # of a typical entry: what keeps a start away from a model of zero
 _ALS_RIDGE = 0.75, 1e-20  # a power of the dtype's precision, as a share of the trace; and a least one
 _STAND_IN = 0.1  # times a random column, for one that the projection left at zero
+_DOMINANT, _OVERWHELMING = 0.5, 0.015  # what a rank-one term may leave, as a share of the data's norm
+
+
+class _Dominant(NamedTuple):
+    columns: list[Tensor]  # (1, 1, size)
+    residual: float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +40,7 @@ class Starts:
     problem: Problem
     method: StartMethod
     given: list[Tensor] | None  # (1, rank, size); it also holds every restart's fixed modes
+    keeps_basin: bool = True  # whether the restart that begins at the given factors only refines them
 
     def begin(self, solver: Solver, seed: int, ids: range) -> State:
         problem = self.problem
@@ -42,6 +52,8 @@ class Starts:
             if mode not in problem.free_modes:
                 factors[mode] = given.repeat(len(ids), 1, 1)
         factors = self._als_where_finite(factors) if self.method == "als" else self._at_level(factors)
+        if problem.exchanges and self.method != "als":
+            factors = self._with_dominant_term(factors, ids)
         factors = self._with_signs(factors)
         if self.given and (ids.start == 0 or self.method == "given"):
             chosen = ((numbers == 0) | (self.method == "given"))[:, None, None].to(problem.operand.device)
@@ -51,6 +63,8 @@ class Starts:
         factors, objective = self._inside_the_domain(factors)
         control = solver.control.start(*problem.operand.agree(to_host([objective])))
         field(control, "converged")[:] = not problem.free_modes
+        if self.given and self.keeps_basin and ids.start == 0:
+            field(control, "lost_trials")[0] = np.inf
         return State(numbers, control, factors, solver.begin(factors, objective), random_columns)
 
     def random(self, seed: int, ids: range) -> list[Tensor]:
@@ -60,6 +74,39 @@ class Starts:
             for mode, cone in enumerate(self.problem.cones)
         )
         return [torch.from_numpy(each).to(operand.dtype).to(operand.device) for each in columns]
+
+    def _with_dominant_term(self, random: list[Tensor], ids: range) -> list[Tensor]:
+        """If one rank-one term is most of the data, it becomes the last component, and the others begin at the size of
+        what it leaves. Random components would share that term among them, and then be stuck on a plateau.
+
+        Such restarts differ less, so only half begin this way, or three quarters if the term is nearly all the data.
+        """
+        dominant = self._dominant_term
+        if dominant is None:
+            return random
+        is_chosen = np.array(ids) % 4 != 3 if dominant.residual < _OVERWHELMING else np.array(ids) % 2 == 0
+        chosen = upload(torch.from_numpy(is_chosen), random[0].device)[:, None, None]
+        shrinking = dominant.residual ** (1 / len(random))
+        return [
+            torch.where(chosen, torch.cat([shrinking * factor[:, :-1], column.expand(len(ids), 1, -1)], 1), factor)
+            for factor, column in zip(random, dominant.columns, strict=True)
+        ]
+
+    @cached_property
+    def _dominant_term(self) -> _Dominant | None:
+        """By one sweep of least squares from constant columns, where the model is on the data's scale."""
+        problem, operand, survey = self.problem, self.problem.operand, self.problem.operand.survey
+        if not (problem.loss.formula and problem.loss.degree is not None and survey.rms):
+            return None
+        columns = [torch.ones((1, 1, size), dtype=operand.dtype, device=operand.device) for size in operand.shape]
+        step = columns[0].new_ones(1, dtype=widest(operand.device))
+        for mode, cone in enumerate(problem.cones):
+            model = operand.quadratic(GAUSSIAN, columns, mode)
+            columns[mode] = problem.backend.update(Cone(cone.plan, cone.signed), columns[mode], model, Move(1, step)).factor
+        (fitted,) = operand.agree(to_host([(model.diagonal() * columns[-1].to(step.dtype) ** 2).sum((1, 2))]))
+        whole = survey.mass / survey.heaviest * (survey.rms / operand.unit) ** 2
+        residual = math.sqrt(max(1 - fitted[0] / whole, torch.finfo(operand.dtype).eps))
+        return _Dominant(columns, residual) if residual < _DOMINANT else None
 
     def _inside_the_domain(self, factors: list[Tensor]) -> tuple[list[Tensor], Tensor]:
         """Lift the starts whose model is zero where the loss forbids it. Returns their objective too."""

@@ -8,11 +8,13 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._base.transfer import upload
 from .._base.types import Array
+from .control import field
 from .problem import Problem
 
 
@@ -32,9 +34,23 @@ class PerRestart:
             *(visit(value, *(getattr(other, name) for other in others)) for name, value in vars(self).items())
         )
 
+    def __len__(self) -> int:
+        first = next(iter(vars(self).values()))
+        return (first[0] if isinstance(first, list) else first).shape[0]
+
     def take(self, positions: Array) -> Self:
+        """No tensor is ever changed in place, so all of them in sequence need no copy."""
+        if len(positions) == len(self) and (positions[1:] > positions[:-1]).all():
+            return self
         index_on = cache(lambda device: upload(torch.from_numpy(positions), device))
         return self.mapped(lambda tensor: tensor.index_select(0, index_on(tensor.device)))
+
+    def replacing(self, positions: Array, new: Self) -> Self:
+        """With other restarts at some ascending positions."""
+        if len(positions) in (0, len(self)):
+            return new if len(positions) else self
+        index_on = cache(lambda device: upload(torch.from_numpy(positions), device))
+        return self.mapped(lambda tensor, part: tensor.index_copy(0, index_on(tensor.device), part), new)
 
     def joined_with(self, *others: Self) -> Self:
         return self.mapped(lambda *tensors: torch.cat(tensors), *others) if others else self
@@ -73,8 +89,18 @@ class State(PerRestart):
     own: Any  # the solver's `SolverState`
     random_columns: list[Tensor]  # for reinitialization. They follow from the seed, so a saved state has none
 
-    def __len__(self) -> int:
-        return self.ids.shape[0]
+    @property
+    def iteration(self) -> int:
+        """The fewest that a restart has had."""
+        return int(field(self.control, "n_iter").min())
+
+    def split_off(self, ids: Tensor) -> tuple[State, State | None]:
+        """These restarts, in this sequence; and the others."""
+        own = self.ids.numpy()
+        order = own.argsort()
+        positions = order[np.searchsorted(own, ids.numpy(), sorter=order)]
+        others = np.delete(np.arange(len(own)), positions)
+        return self.take(positions), self.take(others) if others.size else None
 
 
 class Plan(NamedTuple):
