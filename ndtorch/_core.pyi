@@ -15,6 +15,7 @@ from ._orders.curve_plans import Generators, Grid
 CONTROL_FIELDS: dict[str, float]  # the columns of step control's table, with their first values
 REBALANCING_PERIOD: int
 EXCHANGE_PERIOD: int
+FIRST_INNER_STEPS: float
 LM_TRIAL_ITERATIONS: float
 
 class Projector:

@@ -115,6 +115,7 @@ void bind_step_control(nb::module_& module) {
     module.attr("CONTROL_FIELDS") = fields;
     module.attr("REBALANCING_PERIOD") = Reinitialization::period;
     module.attr("EXCHANGE_PERIOD") = Exchange::period;
+    module.attr("FIRST_INNER_STEPS") = Damping::fewest_first_steps;
     module.attr("LM_TRIAL_ITERATIONS") = Schedule::lm_trial_iterations;
     nb::class_<StepControl>(module, "StepControl")
         .def(nb::init<nb::handle>())

@@ -30,6 +30,9 @@ const Plan& Control::plan(const Policy& policy) {
     const Index since_start = iterations() - exchange_.began();
     const bool is_lm_due = policy.work && schedule_.review(*policy.work, objective(), since_start);
     const bool is_lm = is_lm_due && !step_.has_failed_repeatedly();
+    if (is_lm && schedule_.is_start_of_phase() && schedule_.has_lm_failed()) {
+        damping_.begin_trial();
+    }
     const bool is_on_core = is_lm && policy.has_tucker_core && damping_.allows_inner_steps();
 
     const bool affords_float32 =

@@ -10,6 +10,7 @@ namespace ndtorch {
 
 class Damping {
   public:
+    static constexpr double fewest_first_steps = 8;
     static constexpr double most_inner_steps = 32;  // after which the core's gradient needs matching to the data again
 
     double value() const { return inner_damping_; }
@@ -18,6 +19,9 @@ class Damping {
 
     // `affordable` inner steps cost as much as the passes over the data that surround them.
     void start(double affordable) { inner_steps_ = std::clamp(affordable, fewest_first_steps, most_inner_steps); }
+
+    // So that a trial which fails again costs no more than the first.
+    void begin_trial() { inner_steps_ = std::min<double>(inner_steps_, fewest_first_steps); }
 
     void begin_iteration() { inner_damping_ = static_cast<double>(damping_); }
 
@@ -47,7 +51,6 @@ class Damping {
     static constexpr double rise = 6;
     static constexpr double mild_rise = 2;
     static constexpr double steep_rise = 10;
-    static constexpr double fewest_first_steps = 8;
     static constexpr double fewest_inner_steps = 0.5;  // two successes on the real data bring the core back
 
     Field damping_{"damping", first};

@@ -58,6 +58,7 @@ class Schedule {
     }
 
     bool is_start_of_phase() const { return iterations_ == 0; }
+    bool has_lm_failed() const { return is_lm_.is_set() && is_trial_.is_set() && failed_trials_ > 0; }
 
   private:
     static constexpr double memory = 0.6;  // what an iteration's gain and work count for, one iteration later

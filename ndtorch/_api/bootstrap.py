@@ -23,6 +23,7 @@ from .._operands.cells import Cells, DenseCells, SparseCells, StackedCells
 from .._operands.observed import Parts
 from .._results.comparison import best_match
 from .._results.restarts import Restarts
+from .concurrency import fits_at_once, map_at_once
 from .factorization import Factorization
 from .fitting import run_request
 from .intervals import Bootstrap
@@ -71,19 +72,21 @@ def bootstrap(
     data = read_tensor_argument(tensor, arguments)
     request = _refit_request(data, own, arguments.updated(_settings(own, options)))
     generator, limit = np.random.default_rng(seed), host_limit(request.options.memory_limit)
-    parts, dispersions = [], []
-    for cells, count in _resampled(data, own, request, draws, generator):
+
+    def refit(draw: tuple[Cells, int]) -> tuple[Restarts, list[float]]:
+        cells, count = draw
         posed = Request(
             dataclasses.replace(request.data, cells=cells),
             request.model,
             dataclasses.replace(request.options, restarts=count, ranks_restarts=False),
         )
-        parts.append(
-            run_request(posed, lambda restarts: restarts.on(None), warn_of_convergence=False, warn_of_model=False)
-        )
-        if request.model.loss.is_estimated:
-            dispersions += _dispersions(parts[-1], cells, request.model, limit)
-    refits = Restarts.join(parts)
+        part = run_request(posed, lambda restarts: restarts.on(None), warn_of_convergence=False, warn_of_model=False)
+        return part, _dispersions(part, cells, request.model, limit) if request.model.loss.is_estimated else []
+
+    are_stacked = math.prod(data.cells.shape) <= MOST_STACKED_CELLS  # then they are one fit already
+    at_once = 1 if are_stacked else fits_at_once(request, data.cells, draws)
+    results = map_at_once(refit, _resampled(data, own, request, draws, generator), at_once)
+    refits, dispersions = Restarts.join([part for part, _ in results]), [each for _, found in results for each in found]
     if refits.noise is not None:
         refits = dataclasses.replace(refits, noise=refits.noise * noise_inflation(own))
         refits = with_own_subjects(refits, observations(data, own, request.model.loss, limit), generator)

@@ -10,14 +10,21 @@ import torch
 from torch import Tensor
 
 from .._base.types import Array
+from .._inputs.factors import CP
 from .._losses import Loss
 from .._operands.cells import Box, Cells, DenseCells, SparseCells
 from .._operands.lazy import Computed, canvas
 from .._operands.observed import Observed, Parts, observed_cells
 from .._operands.routes import visited_cells
+from .._operands.survey import Survey
+from .._results.restarts import Restarts
 
 _MOST_DENSE_CELLS = 1 << 20  # of a sparse tensor whose zeros are held out like any other cell
 _MOST_CELLS_ONE_BY_ONE = 1 << 25
+_MOST_GROUPS = 1 << 13  # of a fold's cells, whose losses are kept for each rank
+_FURTHEST = 2  # times the greatest datum
+_LEAST_PREDICTION = 0.01  # times the data's mean
+_UNTRIMMED = 0.85  # the share of the cells that are taken to be no outliers
 _UNOBSERVED = -1  # in place of a fold
 
 
@@ -27,22 +34,50 @@ class Fold(NamedTuple):
     scale: float = 1.0  # of the held-out data, beside the training data
     zeros: bool = False  # whether every other cell is a held-out zero
 
-    def loss(self, loss: Loss, weights: Array, factors: list[Array]) -> float:
-        """Of a model of the training data. If the loss estimated a dispersion, this is its whole likelihood."""
-        weights, total = weights * self.scale, 0.0
-        if self.zeros and loss.is_gaussian:
-            total = float(0.5 * weights @ math.prod(factor.T @ factor for factor in factors) @ weights)
-        elif self.zeros:
-            total = float(weights @ math.prod(factor.sum(0) for factor in factors))
+    def best_of(self, restarts: Restarts, loss: Loss, limit: int) -> Restarts:
+        """The restart to score.
+
+        Even under Huber's loss, a component may gain more on one gross outlier than on a true pattern. So where
+        outliers are expected, it is the restart of least trimmed loss (Rousseeuw 1984), on some of the training cells.
+        """
+        restarts, best = restarts.on(None), 0
+        if loss.expects_outliers:
+            assert isinstance(self.training, DenseCells | SparseCells)
+            cells = next(part for part in Parts(self.training, limit) if len(part.values))
+            models = np.array([cells.model(*restarts.cp(index)) for index in range(len(restarts))])
+            terms = (loss.values(cells.values, torch.from_numpy(models)) * cells.weights).numpy()
+            best = int(np.sort(terms)[:, : math.ceil(_UNTRIMMED * terms.shape[1])].sum(1).argmin())
+        return restarts.take(np.array([best]))
+
+    def losses(self, loss: Loss, cp: CP, training: Survey) -> Array:
+        """Of each held-out cell, or of groups of them if they are many, under a model of the training data.
+
+        If the loss estimated a dispersion, they are whole negative log-likelihoods.
+        """
+        weights, factors = cp.weights * self.scale, cp.factors
+        groups, count = np.zeros(_MOST_GROUPS), 0
         for cells in self.held_out():
-            model = torch.from_numpy(cells.model(weights, factors))[None]
-            if self.zeros:
-                total -= float(loss.values(0 * cells.values, model).sum())
-            if loss.infinite_below() is not None:  # one predicted zero would make every rank infinitely bad
-                model = torch.maximum(model, 1e-3 * cells.values)
-            total += loss.total(cells.values, model[0], cells.weights)
-            total += loss.loss_of_a_perfect_fit(cells.values.numpy(), cells.weights.numpy())
-        return float(total)
+            model, own = torch.from_numpy(cells.model(weights, factors))[None], loss.at_weights(cells.weights)
+            terms = own.values(cells.values, _tamed(model, loss, training, self.scale))[0]
+            terms = terms - own.values(0 * cells.values, model)[0] if self.zeros else terms
+            whole = (terms * cells.weights).numpy() + loss.losses_of_a_perfect_fit(cells.values.numpy(), cells.weights.numpy())
+            groups += np.bincount((count + np.arange(len(whole))) % _MOST_GROUPS, whole, _MOST_GROUPS)
+            count += len(whole)
+        groups = groups[: max(count, 1)]
+        if self.zeros and loss.is_gaussian:
+            groups += 0.5 * weights @ math.prod(factor.T @ factor for factor in factors) @ weights / len(groups)
+        elif self.zeros:
+            groups += weights @ math.prod(factor.sum(0) for factor in factors) / len(groups)
+        return groups
+
+
+def _tamed(model: Tensor, loss: Loss, training: Survey, scale: float) -> Tensor:
+    """Where the model is on the data's scale, a prediction may be neither far beyond all the data, nor next to zero if
+    the loss is infinite there. One such cell would outweigh all the others."""
+    if loss.degree is None or loss.formula is None:
+        return model if loss.infinite_below() is None else model.clamp_min(_LEAST_PREDICTION * training.mean_size)
+    tamed = model.clamp(_FURTHEST * training.low, _FURTHEST * training.high)
+    return tamed if loss.infinite_below() is None else tamed.clamp_min(_LEAST_PREDICTION * scale * training.mean_size)
 
 
 def make_folds(cells: Cells, loss: Loss, folds: int, seed: int, limit: int) -> Iterator[Fold]:

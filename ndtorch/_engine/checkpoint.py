@@ -163,7 +163,7 @@ def _arrays(run: Run) -> dict[str, Array]:
             arrays |= {f"{prefix}.{key}": tensor.cpu().numpy() for key, tensor in entries.items()}
     if begun := run.begun():  # an exception may have struck after an iteration's changes were noted, but not its state
         ids, n_iter = begun.ids.numpy(), begun.n_iter.numpy()
-        arrays["change_ids"], arrays["changes"] = np.repeat(ids, n_iter), np.concatenate(run.changes_of(ids, n_iter))
+        arrays["change_ids"], arrays["changes"] = np.repeat(ids, n_iter), run.changes_of(ids, n_iter)
     return arrays
 
 

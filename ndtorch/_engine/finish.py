@@ -1,7 +1,6 @@
 """From the solver's state to the caller's units: unit-norm columns, heaviest first, and their true loss."""
 
 import dataclasses
-import math
 from typing import Any
 
 import numpy as np
@@ -55,7 +54,7 @@ def finish(
         total=totals,
         converged=converged,
         n_iter=n_iter,
-        history=list(map(_history, run.changes_of(ids, n_iter), losses.tolist())),
+        history=_histories(run.changes_of(ids, n_iter), n_iter, losses, problem.loss_unit),
         relative_error=relative_errors(problem, expected, losses) if exact or problem.loss.is_gaussian else None,
         explained=explained(problem, losses) if exact or problem.loss.is_gaussian else None,
         column_norms=norms.cpu().numpy().astype(np.float64) if problem.penalties else None,
@@ -131,18 +130,22 @@ def _as_probabilities(problem: Problem, weights: Tensor, factors: list[Tensor], 
     return weights / total[:, None], total * data_sum / model_sum
 
 
-def _history(changes: Array, loss: float) -> Array:
-    """The loss per iteration, summed backwards from the final one so that small losses stay accurate."""
-    steps = np.empty(len(changes))
-    steps[:1], steps[1:] = loss, -changes[:0:-1]
-    return steps.cumsum()[::-1]
+def _histories(changes: Array, n_iter: Array, losses: Array, unit: float) -> list[Array]:
+    """The loss per iteration in the caller's units, summed backwards from the last so that small ones stay accurate."""
+    is_run = np.arange(n_iter.max()) < n_iter[:, None]
+    table = np.zeros((len(losses), is_run.shape[1] + 1))
+    table[:, :-1][is_run], table[:, -1] = -changes, losses
+    table = _times(table[:, :0:-1].cumsum(1)[:, ::-1], unit)
+    return [row[:count] for row, count in zip(table, n_iter.tolist(), strict=True)]
+
+
+def _times(losses: Array, unit: float) -> Array:
+    with np.errstate(over="ignore"):
+        return np.multiply(losses, unit, out=losses.copy(), where=losses != 0)
 
 
 def _in_callers_units(restarts: Restarts, unit: float) -> Restarts:
-    with np.errstate(over="ignore"):
-        for array in (restarts.loss, restarts.objective, *restarts.history):
-            np.multiply(array, unit, out=array, where=array != 0 if math.isinf(unit) else True)
-    return restarts
+    return dataclasses.replace(restarts, loss=_times(restarts.loss, unit), objective=_times(restarts.objective, unit))
 
 
 def describe(model: Model, absent: str | None, solver: str, seed: int) -> Description:

@@ -70,12 +70,12 @@ class Run:
         parts = self.finished + [self.best_of(batch) for batch in self.unfinished()]
         return Finished.joined_with(*parts) if parts else None
 
-    def changes_of(self, ids: Array, n_iter: Array) -> list[Array]:
-        """For each restart, the change in its loss in each of its iterations."""
+    def changes_of(self, ids: Array, n_iter: Array) -> Array:
+        """The change in loss in each of the iterations, restart after restart."""
         if not self.changes:
-            return [np.empty(0) for _ in ids]
+            return np.empty(0)
         owners, changes = map(np.concatenate, zip(*self.changes, strict=True))
         self.changes = [(owners, changes)]
         order = np.argsort(owners, kind="stable")
-        changes, firsts = changes[order].astype(np.float64), np.searchsorted(owners[order], ids)
-        return [changes[first : first + count] for first, count in zip(firsts.tolist(), n_iter.tolist(), strict=True)]
+        shifts = np.searchsorted(owners[order], ids) - (n_iter.cumsum() - n_iter)
+        return changes[order[np.arange(n_iter.sum()) + shifts.repeat(n_iter)]].astype(np.float64)

@@ -77,6 +77,7 @@ class Loss(ABC):
     dispersion: float | None = None
     interpolates_model = True  # between two cells; otherwise their expected data are interpolated
     unreachable: tuple[float, ...] = ()  # data that only an infinite model gives
+    expects_outliers = False
     power_at_zero: int | None = None  # p, if a datum of zero costs model**p / p; absent zeros then have a closed form
 
     @property
@@ -185,9 +186,12 @@ class Loss(ABC):
         """Fisher's, about the logarithm of each cell's mean, summed."""
         raise NotImplementedError
 
+    def losses_of_a_perfect_fit(self, data: Array, weights: Array) -> Array:
+        """What makes each cell's loss a whole negative log-likelihood, where that has an estimated dispersion."""
+        return np.zeros(len(data))
+
     def loss_of_a_perfect_fit(self, data: Array, weights: Array) -> float:
-        """What makes the loss a whole negative log-likelihood, where that depends on an estimated dispersion."""
-        return 0.0
+        return float(self.losses_of_a_perfect_fit(data, weights).sum())
 
     @abstractmethod
     def sampler(self, sample: Sample) -> Draw:

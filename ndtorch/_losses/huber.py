@@ -23,6 +23,7 @@ class HuberLoss(Loss):
     is_convex = allows_negative_model = True
     is_infinite_at_zero = False
     degree = 2.0
+    expects_outliers = True
 
     @property
     def formula(self) -> Formula:

@@ -76,19 +76,23 @@ class NegativeBinomialLoss(Loss):
         return (np.ones_like(weights) if self.has_exposures else weights) / self._known_dispersion
 
     def negative_log_likelihood(self, data: Array, expected: Array, weights: Array) -> float:
+        return -float(self._log_likelihoods(data, expected, weights).sum())
+
+    def _log_likelihoods(self, data: Array, expected: Array, weights: Array) -> Array:
         from scipy.special import betaln, xlog1py, xlogy
 
         counts, sizes = weights * data, self._sizes(weights)
         odds, seen = weights * expected / sizes, counts > 0
-        log_choices = -betaln(counts[seen], sizes[seen]) - np.log(counts[seen])
-        return -float(log_choices.sum() + (xlogy(counts, odds) - xlog1py(counts + sizes, odds)).sum())
+        terms = xlogy(counts, odds) - xlog1py(counts + sizes, odds)
+        terms[seen] -= betaln(counts[seen], sizes[seen]) + np.log(counts[seen])
+        return terms
 
     def information(self, expected: Array, weights: Array) -> float:
         means = weights * expected
         return float((means / (1 + means / self._sizes(weights))).sum())
 
-    def loss_of_a_perfect_fit(self, data: Array, weights: Array) -> float:
-        return self.negative_log_likelihood(data, data, weights) if self.is_estimated else 0.0
+    def losses_of_a_perfect_fit(self, data: Array, weights: Array) -> Array:
+        return -self._log_likelihoods(data, data, weights) if self.is_estimated else np.zeros(len(data))
 
     def outside_domain(self, data: Any) -> Any:
         return POISSON.outside_domain(data)

@@ -36,7 +36,8 @@ class PerRestart:
 
     def __len__(self) -> int:
         first = next(iter(vars(self).values()))
-        return (first[0] if isinstance(first, list) else first).shape[0]
+        first = first[0] if isinstance(first, list) else first
+        return first.shape[0] if isinstance(first, Tensor) else len(first)
 
     def take(self, positions: Array) -> Self:
         """No tensor is ever changed in place, so all of them in sequence need no copy."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from .. import _core
 from .._backends.interface import Work
@@ -12,12 +13,22 @@ from .problem import FEWEST_SWEEPS, MOST_SWEEPS, SWEEPS_SHARE, Problem
 
 # From a random start, Levenberg-Marquardt steps tend to split a baseline among the components. Block descent does not.
 _LEAST_WARM_UP = 6
-# Compression pays only after about so many steps. An easy fit ends by block descent for less, and is never compressed.
-_STEPS_TO_PAY, _MOST_PATIENT_WARM_UP = 16, 48
-# Steps on the Tucker core gain ever faster as they gather momentum, which a short trial does not show.
-_TUCKER_DISCOUNT = 0.4
-# On a table that is its own core, block descent on a few components has mostly ended before they could.
-_FEW_COMPONENTS, _TINY_SURCHARGE = 4, 1.3
+_RESTARTS_TO_SHARE = 8  # the compression. Their true number must not matter, or they would not be independent
+
+
+class _Outlook(NamedTuple):
+    """How much to expect of Levenberg-Marquardt steps, before they have been tried."""
+
+    patience: float  # block descent first gets so many times the work of their first trial
+    most_warm_up: int  # iterations
+    charge: float  # the share of a step's work on the Tucker core that counts against its gain
+
+
+# Without a monotone mode they often fail. Their trial then costs little, and an easy fit is never compressed.
+_DOUBTFUL = _Outlook(4, 250, 1.0)
+# Monotone columns make a valley. Along it the steps gather momentum, which a short trial does not show.
+_PROMISING = _Outlook(2, 48, 0.4)
+_ASKED_FOR = _Outlook(0.2, 48, 0.4)  # by the name "gn"
 
 # What a Levenberg-Marquardt iteration does, beside one of block descent.
 _ADMM_ITERATIONS = 10  # as in core/solvers/lm_step.hpp
@@ -70,22 +81,29 @@ def iteration_work(problem: Problem, sweeps: Sequence[int], tucker_core: Sequenc
         passes *= costs.FILE_PASS
     one_sweep = sum(_sweep_work(problem, mode) for mode in free)
     block_descent, step = passes + updates, lm_step_work(rank, len(free), one_sweep)
+    outlook = _outlook(problem)
     if not tucker_core:
         iteration = (_LEAST_SQUARES_PASSES if problem.is_least_squares else _OTHER_PASSES) * passes + updates
-        return Work(block_descent, iteration, step, _warm_up(block_descent, iteration + step))
+        first_trial = _core.LM_TRIAL_ITERATIONS * (iteration + step) / block_descent
+        return Work(block_descent, iteration, step, max(_warm_up(outlook, first_trial / 2), math.ceil(first_trial)))
 
     beside = _PASSES_BESIDE_THE_CORE * _numbers_beside(problem.operand.shape, tucker_core)
     step += costs.TUCKER_PASS * rank * (len(free) * math.prod(tucker_core) + beside) + _SWEEPS_ON_THE_CORE * one_sweep
-    is_tiny = tuple(tucker_core) == problem.operand.shape and rank <= _FEW_COMPONENTS
-    charged = (_TINY_SURCHARGE if is_tiny else _TUCKER_DISCOUNT) * step
-    iteration, outlay = _TUCKER_PASSES * passes + one_sweep, costs.COMPRESSION + _STEPS_TO_PAY * step
-    patient = min(math.ceil(outlay / block_descent), _MOST_PATIENT_WARM_UP) if problem.is_patient else 0
-    return Work(block_descent, iteration, charged, max(patient, _warm_up(block_descent, iteration + charged)))
+    iteration = _TUCKER_PASSES * passes + one_sweep
+    first_trial = iteration + _core.FIRST_INNER_STEPS * step + costs.COMPRESSION / _RESTARTS_TO_SHARE
+    return Work(block_descent, iteration, outlook.charge * step, _warm_up(outlook, first_trial / block_descent))
 
 
-def _warm_up(block_descent: float, lm_iteration: float) -> int:
-    """Block descent gets as much work as the first trial of Levenberg-Marquardt steps will take."""
-    return max(_LEAST_WARM_UP, math.ceil(_core.LM_TRIAL_ITERATIONS * lm_iteration / block_descent))
+def _outlook(problem: Problem) -> _Outlook:
+    if not problem.is_patient:
+        return _ASKED_FOR
+    plans = (problem.cones[mode].plan for mode in problem.free_modes)
+    return _DOUBTFUL if all(plan.title in ("free", "unimodal") for plan in plans) else _PROMISING
+
+
+def _warm_up(outlook: _Outlook, first_trial: float) -> int:
+    """From the work of the first trial, in iterations of block descent."""
+    return min(max(_LEAST_WARM_UP, math.ceil(outlook.patience * first_trial)), outlook.most_warm_up)
 
 
 def _numbers_beside(shape: Sequence[int], tucker_core: Sequence[int]) -> int:

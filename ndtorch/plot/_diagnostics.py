@@ -32,7 +32,10 @@ def convergence(fit: Factorization, *, ax: Any = None) -> Any:
 
 
 def rank_curve(selection: RankSelection, *, ax: Any = None) -> Any:
-    """The elbow curve and the cross-validated loss of `select_rank`, with its recommendation."""
+    """The elbow curve and the cross-validated loss of `select_rank`, with its recommendation.
+
+    Bars, on an axis of their own at the right, show each rank's stability.
+    """
     check_type("selection", selection, RankSelection)
     ax = axes_or_new(ax)
     ax.plot(selection.ranks, selection.loss, "o-", label="all cells")
@@ -40,7 +43,14 @@ def rank_curve(selection: RankSelection, *, ax: Any = None) -> Any:
     ax.axvline(selection.rank, color="0.5", linestyle=":", label=f"recommended: {selection.rank}")
     ax.set(xlabel="rank", ylabel="loss", yscale="log" if (selection.loss > 0).all() else "linear")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    ax.legend(frameon=False)
+    keys = ax.get_legend_handles_labels()[0]
+    if selection.stability is not None:
+        right = ax.twinx()
+        keys.append(right.bar(selection.ranks, selection.stability, 0.6, color="0.9", label="stability"))
+        right.set(ylabel="stability", ylim=(0, 1.02))
+        ax.set_zorder(right.get_zorder() + 1)
+        ax.patch.set_visible(False)
+    ax.legend(handles=keys, frameon=False)
     return ax.figure
 
 
