@@ -245,8 +245,10 @@ Problem Reader::problem(nb::handle record) {
     if (const nb::object given = record.attr("pooling"); !given.is_none()) {
         const auto mode = field<Index>(given, "mode");
         require(mode >= 0 && mode < length(problem.modes), "there is no such mode to pool");
+        const Index terms = rows_of(given.attr("regressors"));
         problem.pooling = {mode, field<double>(given, "cells"), field<double>(given, "floor"),
-                           field<double>(given, "least_loss")};
+                           field<double>(given, "least_loss"), terms,
+                           reals(given.attr("regressors"), {terms, problem.modes[mode].cone.size})};
     }
     return problem;
 }
@@ -292,7 +294,7 @@ StateBatch Reader::state(nb::handle record, const Problem& problem) {
             shape.insert(shape.begin(), state.factors.restarts);
             return exactly<double>(record.attr("own")[name], shape, Access::write);
         };
-        const Shape prior{1 + problem.rank, problem.rank};
+        const Shape prior{problem.pooling->terms + problem.rank, problem.rank};
         state.pool = {array("prior", prior), array("previous_prior", prior), array("variance", {}), array("loss", {}),
                       array("posterior", {packed_size(problem.rank), sizes[problem.pooling->mode]})};
     }

@@ -77,6 +77,8 @@ struct Pooling {
     double cells;
     double floor;
     double least_loss;
+    Index terms;
+    Reals regressors;  // (terms, size), orthonormal in the mean
 };
 
 struct Problem {

@@ -1,6 +1,7 @@
 // One iteration of variational EM for a pooled mode. _solvers/pooling.py derives the bound, and has the sources.
 //
-// The rows a_i are draws from N(m, S), the noise has variance v, and row i has the Gram matrix H_i over its cells.
+// The rows a_i are draws from N(m_i, S), the noise has variance v, and row i has the Gram matrix H_i over its cells.
+// The mean m_i is a linear function of the row's regressors, of which the first is one.
 //
 //     E-step   P_i = v inverse(H_i + v inverse(S)), and a_i minimises that row's quadratic within its cone
 //     M-step   ND-HALS for the other modes, with a_i a_i' + P_i in place of a_i a_i'; then m, S and v = 2 R / N
@@ -59,11 +60,14 @@ class VariationalEm {
           moments_(new_factors(sizes_of(problem), packed_size(rank_))),
           stamps_(problem.modes.size()),
           spaces_(problem.modes.size()),
-          prior_(1 + rank_, rank_) {}
+          regressors_(pooling.terms, problem.modes[pooling.mode].cone.size),
+          prior_(pooling.terms + rank_, rank_) {
+        regressors_.read(pooling.regressors, 0);
+    }
 
     // Changes `factors`, which are already extrapolated ahead. Returns the objective.
     double take(Factors& factors, const PoolBatch& batch, Index restart, double momentum) {
-        const Index count = (1 + rank_) * rank_;
+        const Index count = prior_.rows * rank_;
         for (Index i = 0; i < count; ++i) {
             const double now = batch.prior[restart * count + i];
             prior_[i / rank_][i % rank_] = now + momentum * (now - batch.previous_prior[restart * count + i]);
@@ -82,7 +86,7 @@ class VariationalEm {
 
     // Once the step is accepted. Returns the change in the loss.
     double keep(const PoolBatch& batch, Index restart) {
-        const Index count = (1 + rank_) * rank_;
+        const Index count = prior_.rows * rank_;
         std::copy_n(batch.prior + restart * count, count, batch.previous_prior + restart * count);
         prior_.write({batch.prior, false}, restart);
         covariances().write({batch.posterior, false}, restart);
@@ -100,6 +104,15 @@ class VariationalEm {
 
     double expected_loss() const { return loss_ + trace_ / 2 + pooling_.least_loss; }
     const View<double>& covariances() const { return moments_[pooling_.mode].values(); }
+
+    double* root_row(Index r) const { return prior_[pooling_.terms + r]; }
+
+    // The rows less their prior means.
+    const View<double>& deviations_of(const View<double>& rows) {
+        deviations_.assign(rows);
+        multiply<double>(deviations_, transposed(prior_.some_rows(0, pooling_.terms)), regressors_, Into::subtract);
+        return deviations_;
+    }
 
     // The loss's quadratic, with a curvature for each row.
     Quadratic& model_of(const Factors& factors, Index mode) {
@@ -121,7 +134,7 @@ class VariationalEm {
     std::vector<double> precision_of_prior(double variance) const {
         std::vector<double> matrix(packed_size(rank_));
         for_each_second(Output::hessian, rank_, [&](Index slot, Index r, Index s) {
-            matrix[slot] = dot(prior_[1 + r], prior_[1 + s], rank_) / variance;
+            matrix[slot] = dot(root_row(r), root_row(s), rank_) / variance;
         });
         invert_packed(matrix.data(), rank_);
         return matrix;
@@ -134,15 +147,13 @@ class VariationalEm {
         const View<double>& rows = factors[pooling_.mode].edit();
         const Index size = rows.columns;
         std::vector<double> added = precision;
+        const View<double>& deviations = deviations_of(rows);
         for (Index r = 0; r < rank_; ++r) {
             added[r] *= 1 + pooling_.floor;
-            double of_mean = 0;
             for (Index s = 0; s < rank_; ++s) {
-                const Index slot = packed_index(rank_, r, s);
-                combine(model.gradient[r], size, 1.0, model.gradient[r], added[slot], rows[s]);
-                of_mean += added[slot] * prior_[0][s];
+                const double entry = added[packed_index(rank_, r, s)];
+                combine(model.gradient[r], size, 1.0, model.gradient[r], entry, deviations[s]);
             }
-            std::for_each(model.gradient[r], model.gradient[r] + size, [=](double& x) { x -= of_mean; });
         }
         for (Index slot = 0; slot < length(added); ++slot) {
             std::for_each(model.curvature[slot], model.curvature[slot] + size, [&](double& x) { x += added[slot]; });
@@ -231,24 +242,24 @@ class VariationalEm {
         }
     }
 
-    // The mean, and the Cholesky factor of the covariance. Returns that covariance's log-determinant.
+    // The mean's coefficients, and the Cholesky factor of the covariance. Returns that covariance's log-determinant.
     double learn_prior(const View<double>& rows) {
         const auto size = static_cast<double>(rows.columns);
-        Matrix<double>& centred = spaces_[pooling_.mode].updated;
-        centred.reshape(rank_, rows.columns);
         prior_.fill(0);
+        const View<double> coefficients = prior_.some_rows(0, pooling_.terms);
+        inner_products<double>(coefficients, regressors_, rows);
+        combine<double>(coefficients, 1 / size, coefficients, 0, coefficients);
+        const View<double>& centred = deviations_of(rows);
         double logarithm = 0;
         for (Index r = 0; r < rank_; ++r) {
-            const double mean = prior_[0][r] = sum_of(rows[r], rows.columns) / size;
-            std::transform(rows[r], rows[r] + rows.columns, centred[r], [=](double x) { return x - mean; });
-            double* root = prior_[1 + r];
+            double* root = root_row(r);
             for (Index s = 0; s <= r; ++s) {
                 double entry = (dot(centred[r], centred[s], rows.columns) +
                                 sum_of(covariances()[packed_index(rank_, r, s)], rows.columns)) /
                                size;
                 entry += r == s ? pooling_.floor * entry : 0.0;
-                entry -= std::inner_product(root, root + s, prior_[1 + s], 0.0);
-                root[s] = r == s ? std::sqrt(entry) : entry / prior_[1 + s][s];
+                entry -= std::inner_product(root, root + s, root_row(s), 0.0);
+                root[s] = r == s ? std::sqrt(entry) : entry / root_row(s)[s];
             }
             logarithm += 2 * std::log(root[r]);
         }
@@ -265,7 +276,9 @@ class VariationalEm {
     std::vector<Stamp> stamps_;  // of the factors that those products come from
     std::vector<Space> spaces_;
     RowPosteriors posteriors_;
-    Matrix<double> prior_;
+    Matrix<double> regressors_;
+    Matrix<double> deviations_;
+    Matrix<double> prior_;  // the mean's coefficients, above the covariance's Cholesky factor
     double loss_ = 0;
     double trace_ = 0;  // of each row's Gram matrix times its covariance, summed
 };

@@ -13,6 +13,7 @@ from .._base.types import Array
 from .._engine.dispersion import estimate_dispersion, fitted_cells
 from .._inputs.arguments import Arguments, FitOptions, Seed
 from .._inputs.axes import Axis
+from .._inputs.covariates import read_covariates_like
 from .._inputs.data import Data
 from .._inputs.factors import CP
 from .._inputs.model import Model
@@ -51,7 +52,7 @@ def bootstrap(
     tensor : tensor
         The data that were fitted, with the same `mask` and `cell_weights` among the options. Others are refused.
     fit : Factorization
-        Its orders, loss, penalties, scale, and fixed, known, signed and pooled modes carry over.
+        Its orders, loss, penalties, scale, covariates, and fixed, known, signed and pooled modes carry over.
     draws : int
         How many data sets to draw and refit.
     seed : int or generator, optional
@@ -69,6 +70,7 @@ def bootstrap(
     arguments.refuse(
         "bootstrap", "init", "restarts", "fixed_modes", "known", "signed", "pooled", "checkpoint", "callback"
     )
+    _check_covariates(arguments.covariates, own)
     data = read_tensor_argument(tensor, arguments)
     request = _refit_request(data, own, arguments.updated(_settings(own, options)))
     generator, limit = np.random.default_rng(seed), host_limit(request.options.memory_limit)
@@ -101,6 +103,18 @@ def bootstrap(
     return Bootstrap(fit, refits.converged, seed, refits.weights, list(refits.factors), statistics, estimates)
 
 
+def _check_covariates(given: Any, own: Restarts) -> None:
+    """The fit keeps its own, so they need not be given."""
+    description, mode = own.description, own.description.pooled
+    if description.population is not None:
+        raise ValueError("this fit came from with_subjects; bootstrap the fit that it came from, or use predict_interval")
+    if given is not None:
+        axis = Axis() if mode is None else Axis(description.mode_names[mode], description.labels[mode])
+        found = read_covariates_like(given, axis, own.factors[mode or 0].shape[1], description.covariates)
+        if not (found and description.covariates and np.array_equal(found.values, description.covariates.values)):
+            raise ValueError("covariates are not those that were fitted; leave them out, since the fit keeps its own")
+
+
 def _unbiased(dispersions: Array, estimate: Any) -> Array:
     """If the draws' estimates fall short of the fit's, that falls as far short of the truth. Both are made good."""
     return dispersions * np.clip(estimate / np.median(dispersions), 1, _MOST_BIAS) ** 2
@@ -128,6 +142,7 @@ def _settings(own: Restarts, options: FitOptions) -> dict[str, Any]:
         "signed": description.signed_modes,
         "pooled": description.pooled,
         "known": known,
+        "covariates": None,
         "l1": options.get("l1", l1),
         "l2": options.get("l2", l2),
     }
@@ -141,7 +156,8 @@ def _refit_request(data: Data, own: Restarts, arguments: Arguments) -> Request:
     request = read_request(
         placeholder, len(weights), own.description.orders, arguments.updated({"init": (weights, factors)})
     )
-    return dataclasses.replace(request, model=dataclasses.replace(request.model, start_method="given"))
+    model = dataclasses.replace(request.model, start_method="given", covariates=own.description.covariates)
+    return dataclasses.replace(request, model=model)
 
 
 def _resampled(

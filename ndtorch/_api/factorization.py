@@ -23,12 +23,14 @@ from .._operands.cp import cp_to_tensor
 from .._orders.constraints import ResolvedOrder
 from .._results import storage
 from .._results.comparison import RestartTable, compare
+from .._base.covariates import from_plain, names_of, plain
 from .._results.frames import component_frame
 from .._results.restarts import Description, Restarts
 from .._results.summary import summary
+from .crossing import crossing
 from .prediction import predict, predict_interval
 from .rescaling import rescaled
-from .transform import transform
+from .transform import transform, with_subjects
 
 
 class Factorization:
@@ -52,6 +54,9 @@ class Factorization:
         Of a negative binomial loss.
     prior_mean, prior_covariance : (rank,) and (rank, rank) tensors or arrays, or None
         The distribution of a pooled factor's rows, on that factor's scale.
+    prior_coefficients : (1 + columns, rank) DataFrame, or None
+        With covariates, the prior mean of a row is the first of these rows plus its covariates times the others. Then
+        `prior_mean` is the mean of those, and `prior_covariance` is about them.
     noise : float or None
         In a pooled fit, the standard deviation of a measurement of weight one.
     converged : bool
@@ -98,14 +103,15 @@ class Factorization:
     def __getstate__(self) -> dict[str, Any]:
         """Plain containers alone, so that a pickle names no private class."""
         stacked = vars(self._restarts) | {"description": vars(self._restarts.description)}
+        stacked["description"] = dict(stacked["description"], covariates=plain(self._restarts.description.covariates))
         return {name: value for name, value in vars(self).items() if name != "restarts"} | {"_restarts": stacked}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         stacked = state.pop("_restarts") if "_restarts" in state else _from_first_release(state.pop("_fits"))
-        Factorization.__init__(
-            self, Restarts(**stacked | {"description": Description(**stacked["description"])}), state["_index"]
-        )
+        own = stacked["description"]
+        description = Description(**own | {"covariates": from_plain(own.get("covariates"))})
+        Factorization.__init__(self, Restarts(**stacked | {"description": description}), state["_index"])
         vars(self).update(state)
 
     def _own(self) -> Restarts:
@@ -151,6 +157,14 @@ class Factorization:
         counts = self._restarts.description.known or ()
         return {mode: self.factors[mode][:, :count] for mode, count in enumerate(counts) if count}
 
+    @property
+    def prior_coefficients(self) -> Any:
+        description, coefficients = self._restarts.description, self._restarts.prior_coefficients
+        if description.covariates is None or coefficients is None:
+            return None
+        names = ["intercept", *names_of(description.covariates.kinds)]
+        return component_frame(coefficients[self._index], "covariate", names, None, description.components)
+
     @cached_property
     def restarts(self) -> list[Factorization]:
         """Every restart, best first. With penalties, best means the least loss plus penalty."""
@@ -177,6 +191,9 @@ class Factorization:
             A column for each mode, by its name or number; other columns are ignored. It holds labels, or positions if
             the mode has none. A curve or chain on numbers or dates takes any value: a chain is interpolated linearly,
             and both are constant beyond their ends.
+
+            With no column for a pooled mode, it gives the population's mean, at the covariates that `cells` has. Any
+            that it lacks stand at their mean.
         """
         return self._like_factors(predict(self._own(), cells))
 
@@ -184,9 +201,37 @@ class Factorization:
         """(lower, upper) for a new measurement in each of `cells`, from a pooled fit.
 
         It allows for the noise, and for the uncertainty of the pooled row. The other factors are taken as known.
-        `cell_weights` are those of the new measurements.
+        `cell_weights` are those of the new measurements. With no column for the pooled mode, it bounds the measurement
+        of a new subject.
         """
         return self._bounds(predict_interval(self._own(), cells, checks.share("level", level), cell_weights))
+
+    def crossing(self, cells: Any, level: Any, *, along: Mode) -> Any:
+        """For each row of `cells`, the first coordinate along a mode at which the expected data pass a level.
+
+        Parameters
+        ----------
+        cells : DataFrame, or dict of arrays
+            As in `predict`, but with no column for `along`.
+        level : float, or one for each row
+            On the data's scale.
+        along : mode
+            A curve, or a chain on numbers or dates. Dates count in days since 1970.
+
+        Returns
+        -------
+        vector
+            It is `inf` if a monotone curve has not got there by the last coordinate, and `-inf` if it was past the
+            level at the first. Any other curve that never meets the level gives NaN.
+
+        Examples
+        --------
+        >>> fit = nd.factorize([[90.0, 70, 30], [100, 90, 80]], 2, [None, "decreasing"], seed=0)
+        >>> fit.crossing({0: [0, 1]}, 50, along=1).round(3)
+        array([1.5, inf])
+        """
+        found = crossing(self._own(), cells, level, along)
+        return self._like_factors(found) if torch.is_tensor(self.weights) else found
 
     def to_cp(self) -> Any:
         """A TensorLy `CPTensor`, in the arrays of TensorLy's active backend."""
@@ -259,9 +304,40 @@ class Factorization:
         `new` is like the fitted tensor with any size along `mode`, and gives (slices, rank) scores. A single
         slice without that mode gives (rank,). Labelled input is matched by label, and gives a DataFrame or Series.
         `options` go to `factorize`. The loss, the signed modes and the meaning of absent cells are this fit's. There
-        is no penalty unless one is given, and the fit's own penalties give back its own scores.
+        is no penalty unless one is given, and the fit's own penalties give back its own scores. Labelled data may have
+        any coordinates along a curve, or a chain on numbers or dates.
         """
         return transform(self._own(), new, mode, options, Factorization)
+
+    def with_subjects(
+        self, data: Any, *, mode: Mode | None = None, covariates: Any = None, **options: Any
+    ) -> Factorization:
+        """A fit of new rows in an unordered mode. All else that was learned is held.
+
+        Parameters
+        ----------
+        data : tensor
+            Like the fitted one, with any rows along `mode`. If it is labelled, it may have any coordinates along a
+            curve, or a chain on numbers or dates. A pooled row may have no measurement at all.
+        mode : mode, optional
+            By default the pooled one, or else the only one with no order.
+        covariates : table, optional
+            Of the new rows, if the fit has covariates.
+        **options
+            As in `transform`, such as `mask` and `cell_weights`.
+
+        Returns
+        -------
+        Factorization
+            With this fit's weights, and its factors in the other modes. Its loss is that of the new data.
+
+        Examples
+        --------
+        >>> fit = nd.factorize(np.outer([1.0, 2, 3], [1, 2, 4]), 1, [None, "increasing"], seed=0)
+        >>> fit.with_subjects([[5, np.nan, np.nan]]).predict({0: 0, 1: 2}).round(3)
+        array([20.])
+        """
+        return Factorization(with_subjects(self._own(), data, mode, {**options, "covariates": covariates}, Factorization))
 
     def inverse_transform(self, scores: Any, mode: Mode = 0) -> Any:
         """The slices that (slices, rank) scores stand for, laid along `mode`. (rank,) scores give one, without it."""

@@ -30,6 +30,7 @@ def factorize(
     signed: Iterable[Mode] = (),
     known: Mapping[Any, Any] | None = None,
     pooled: Mode | None = None,
+    covariates: Any = None,
     l1: PerMode = 0.0,
     l2: PerMode = 0.0,
     max_iter: int = 1000,
@@ -67,7 +68,7 @@ def factorize(
     solver : "auto", "gn", "hals", "pg", "mu" or "active-set"
         "auto" is right for nearly all problems. The result's `solver` says which ran.
     restarts : int
-        Starts, all advanced as one batch. The best is returned, and the others are in its `restarts`.
+        Independent starts, which run side by side. The best is returned, and the others are in its `restarts`.
     init : "auto", "random", "als" or (weights, factors)
         A pair is the first restart, projected if need be; any further restarts are random. Labelled
         factors, here and in `known`, are matched by label.
@@ -80,6 +81,10 @@ def factorize(
     pooled : mode, optional
         An unordered mode of subjects or samples. Its rows are draws from one Gaussian distribution, which is learned
         with the noise, so that rows with few cells borrow strength from the others. For the Gaussian loss.
+    covariates : DataFrame, Series, dict of columns or array, optional
+        What is known about each pooled row, such as sex or treatment. A row's prior mean is then a linear function of
+        it. Rows are matched by label, in the index or in a column with the mode's name. Text and categorical columns
+        become indicators.
     l1, l2 : float, or a sequence or dict by mode
         Add `l1 * sum(A) + l2 / 2 * sum(A**2)` for each free factor A, with the weights absorbed in the factors.
     max_iter : int
@@ -131,6 +136,7 @@ def factorize(
         signed=signed,
         known=known,
         pooled=pooled,
+        covariates=covariates,
         l1=l1,
         l2=l2,
         max_iter=max_iter,

@@ -46,7 +46,14 @@ class Bootstrap:
         return len(self.converged)
 
     def _interval(self, draws: Array, level: float) -> Array:
-        return np.quantile(draws, [(1 - checks.share("level", level)) / 2, (1 + level) / 2], axis=0)
+        """An end that lies next to an infinite draw is the outer of its two neighbours."""
+        low, high = (1 - checks.share("level", level)) / 2, (1 + level) / 2
+        if not np.isinf(draws).any():
+            return np.quantile(draws, [low, high], axis=0)
+        outer = np.array([np.quantile(draws, low, 0, method="lower"), np.quantile(draws, high, 0, method="higher")])
+        with np.errstate(invalid="ignore"):
+            between = np.quantile(draws, [low, high], axis=0)
+        return np.where(np.isfinite(between), between, outer)
 
     def _refit(self, draw: int) -> Factorization:
         own, like = self.fit._own(), self.fit.weights
@@ -71,6 +78,7 @@ class Bootstrap:
 
         A refit is a `Factorization` with the labels, the numbering of components and the scale of the fit. If that
         is pooled, the refit's rows stand for the fit's own subjects, and its `prior_mean` for their population.
+        The statistic may be infinite, as `crossing` is, and so may the ends of its interval.
         """
         if not callable(statistic):
             raise TypeError(f"statistic must be a function of a fit, but got {checks.shown(statistic)}")

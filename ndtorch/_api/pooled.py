@@ -23,6 +23,7 @@ from .._operands.base import without
 from .._operands.observed import Observed
 from .._orders.cone import Cone
 from .._orders.constraints import plan_of
+from .._base.covariates import Covariates, linear
 from .._results.restarts import Restarts
 
 # Within these limits, 90% intervals keep a coverage of 82%: see benchmarks/coverage.py.
@@ -53,7 +54,22 @@ def few_subjects(fit: Restarts) -> str | None:
 
 def _subjects(fit: Restarts) -> int:
     assert fit.description.pooled is not None
-    return fit.factors[fit.description.pooled].shape[1]
+    return fit.description.population or fit.factors[fit.description.pooled].shape[1]
+
+
+def prior_means(fit: Restarts, index: int, covariates: Covariates | None, size: int) -> Array:
+    """(size, rank), for rows with these covariates."""
+    assert fit.prior_mean is not None
+    if covariates is None or fit.prior_coefficients is None:
+        return np.tile(fit.prior_mean[index], (size, 1))
+    return linear(fit.prior_coefficients[index], covariates.values)
+
+
+def covariance_of_a_new_row(fit: Restarts) -> Array:
+    """The prior's, allowing for its mean having been estimated from the same n rows with p coefficients."""
+    assert fit.prior_covariance is not None
+    count, terms = _subjects(fit), 1 if fit.prior_coefficients is None else fit.prior_coefficients.shape[1]
+    return fit.prior_covariance[0] * (count + terms) / max(count - terms, 1)
 
 
 def _leverage(fit: Restarts) -> float:
@@ -113,9 +129,12 @@ class Evidence:
     def __init__(self, size: int, rank: int) -> None:
         self._grams, self._sums = np.zeros((size, rank, rank)), np.zeros((size, rank))
 
-    def add(self, owners: Array, loadings: Array, values: Array, weights: Array) -> None:
-        """Some cells, with the row that each belongs to."""
-        size, rank = self._sums.shape
+    def add(self, cells: Observed, mode: int, scales: Array, factors: list[Array]) -> None:
+        """Some cells, under a model with these weights and factors, of which that of `mode` is not read."""
+        (size, rank), indices = self._sums.shape, list(cells.indices.numpy())
+        owners, values, weights = indices[mode], cells.values.numpy(), cells.weights.numpy()
+        others = (factor[index] for factor, index in zip(without(factors, mode), without(indices, mode), strict=True))
+        loadings = math.prod(others, start=np.tile(scales, (len(owners), 1)))
         for r in range(rank):
             weighted = weights * loadings[:, r]
             self._sums[:, r] += np.bincount(owners, weighted * values, size)
@@ -133,12 +152,14 @@ class Evidence:
 def with_new_subjects(fit: Restarts, generator: np.random.Generator) -> CP:
     """The fit's model, with pooled rows drawn anew: each from the posterior of a row that is chosen at random.
 
-    That mixture has the prior's mean and covariance, and keeps any skew that the rows have.
+    That mixture has the prior's mean and covariance, and keeps any skew that the rows have. A row keeps its own
+    covariates, and takes only the other row's deviation from its prior mean.
     """
     mode, (weights, factors) = fit.description.pooled, fit.cp()
     assert mode is not None and fit.posterior is not None
     chosen = generator.integers(len(factors[mode]), size=len(factors[mode]))
-    rows = Rows(factors[mode][chosen], fit.posterior[0, chosen])
+    means = prior_means(fit, 0, fit.description.covariates, len(chosen))
+    rows = Rows(factors[mode][chosen] + (means - means[chosen]), fit.posterior[0, chosen])
     factors[mode] = rows.drawn(generator, mode in fit.description.signed_modes)
     return CP(weights, factors)
 
@@ -153,15 +174,10 @@ def with_own_subjects(refits: Restarts, parts: Iterable[Observed], generator: np
     assert refits.prior_mean is not None and refits.prior_covariance is not None
     evidence = [Evidence(*refits.factors[mode].shape[1:]) for _ in models]
     for part in parts:
-        indices = part.indices.numpy()
-        for own, (weights, factors) in zip(evidence, models, strict=True):
-            others = (
-                factor[index]
-                for factor, index in zip(without(factors, mode), without(list(indices), mode), strict=True)
-            )
-            loadings = math.prod(others, start=np.tile(weights, (indices.shape[1], 1)))
-            own.add(indices[mode], loadings, part.values.numpy(), part.weights.numpy())
-    priors = map(Rows, refits.prior_mean, refits.prior_covariance)
+        for own, model in zip(evidence, models, strict=True):
+            own.add(part, mode, *model)
+    size, covariates = refits.factors[mode].shape[1], refits.description.covariates
+    priors = (Rows(prior_means(refits, draw, covariates, size), each) for draw, each in enumerate(refits.prior_covariance))
     posteriors = Rows(*map(np.stack, zip(*map(Evidence.posterior, evidence, priors, refits.noise), strict=True)))
     factors = list(refits.factors)
     factors[mode] = posteriors.drawn(generator, mode in refits.description.signed_modes).astype(refits.weights.dtype)

@@ -14,18 +14,28 @@ from .._base.arrays import to_numpy
 from .._base.coordinates import as_times_or_numbers, calendar_of, coordinates_of
 from .._base.types import Array
 from .._inputs.axes import comparable
+from .._inputs.covariates import indicators
 from .._inputs.data import dense_array
 from .._inputs.frames import as_pandas
 from .._inputs.labelled import is_pandas
 from .._operands.base import without
 from .._orders.constraints import plan_of
+from .._base.covariates import linear
 from .._results.restarts import Description, Restarts
-from .pooled import few_subjects, overfitted_pooling, predictive_variance
+from .pooled import covariance_of_a_new_row, few_subjects, overfitted_pooling, predictive_variance
 
 _CELLS_AT_ONCE = 1 << 16
 
 
-class _Rows:
+def takes_any_coordinate(description: Description, mode: int, size: int) -> bool:
+    """Whether the mode is a curve, or a line whose labels are numbers or dates."""
+    plan, labels = plan_of(description.orders[mode], size), description.labels[mode]
+    if plan.coordinates is not None:
+        return labels is not None
+    return plan.line is not None and labels is not None and coordinates_of(labels) is not None
+
+
+class Rows:
     """One mode's rows at each of the cells. It keeps one for each distinct value."""
 
     def __init__(self, description: Description, factor: Array, mode: int, values: Array) -> None:
@@ -66,7 +76,7 @@ class _Rows:
         if own is not None and at is not None and line is not None and is_comparable:
             line = line if own[line[0]] < own[line[-1]] else line[::-1]
             if plan.is_straight_between:
-                self._neighbours = _neighbours(factor[line], own[line], at)
+                self._neighbours = _neighbours(factor[line], plan.to_scale(own[line]), plan.to_scale(at))
             if plan.coordinates is not None:
                 self._warn_of_mixed_units(distinct, at, own)
                 return plan.between(factor, at, signed)
@@ -74,7 +84,7 @@ class _Rows:
                 between = sum(share[:, None] * rows for rows, share in self._neighbours)
                 return np.where(self.positions[:, None] < 0, between, self.table)
         unknown = checks.listing(distinct[self.positions < 0].tolist())
-        remedy = "; for new slices, use fit.transform" if plan.is_free else ""
+        remedy = "; for new slices, use fit.with_subjects" if plan.is_free else ""
         raise ValueError(f"cells has {unknown} in {self._cited}, whose elements are {checks.listing(labels)}{remedy}")
 
     def _warn_of_mixed_units(self, distinct: Array, at: Array, coordinates: Array) -> None:
@@ -101,6 +111,28 @@ class _Rows:
         """The rows between which each cell lies on a straight line, with their shares. Else its own, with all."""
         index = self.index[cells]
         return [(rows[index], share[index]) for rows, share in self._neighbours] or [(self[cells], 1.0)]
+
+
+class _PopulationRows(Rows):
+    """In place of a pooled mode's rows, the prior's mean at each cell's covariates."""
+
+    def __init__(self, fit: Restarts, covariates: Mapping[Hashable, Array], count: int) -> None:
+        assert fit.prior_mean is not None
+        self.table, self.index, self._neighbours = fit.prior_mean, np.zeros(count, np.int64), []
+        if covariates:
+            self.table, self.index = _means_at(fit, covariates, count), np.arange(count)
+
+
+def _means_at(fit: Restarts, given: Mapping[Hashable, Array], count: int) -> Array:
+    """A covariate that is not given stands at its mean over the fit's rows."""
+    covariates = fit.description.covariates
+    assert covariates is not None and fit.prior_coefficients is not None
+    ends = np.cumsum([len(kind.columns) for kind in covariates.kinds])[:-1]
+    columns = [
+        indicators(kind, given[kind.name].ravel()) if kind.name in given else np.tile(means, (count, 1))
+        for kind, means in zip(covariates.kinds, np.split(covariates.values.mean(0), ends), strict=True)
+    ]
+    return linear(fit.prior_coefficients[0], np.hstack(columns))
 
 
 class Coordinates(np.ndarray):
@@ -136,44 +168,52 @@ def _distinct(values: Array) -> tuple[Array, Array]:
     return np.fromiter(numbers, object, len(numbers)), index
 
 
-def _column(cells: Any, mode: int, name: Hashable) -> Array:
-    for key in (mode,) if name is None else (name, mode):
-        if key in cells:
+def _column(cells: Any, *keys: Hashable) -> Array | None:
+    """Under the first of the keys that it has."""
+    for key in keys:
+        if key is not None and key in cells:
             column = cells[key]
             if isinstance(column, list | tuple) and len(set(map(type, column)) - {int, float}) > 0:
                 return np.fromiter(column, object, len(column))
-            return (
-                to_numpy(column)
-                if isinstance(column, Tensor)
-                else column
-                if isinstance(column, Coordinates)
-                else np.asarray(column)
-            )
-        if is_pandas(cells) and key == name and name in cells.index.names:
-            return np.asarray(cells.index.get_level_values(name))
-    wanted = mode if name is None else name
-    raise ValueError(f"cells needs a column for each mode, but lacks {wanted!r}; it has {checks.listing(cells.keys())}")
+            return to_numpy(column) if isinstance(column, Tensor) else np.asanyarray(column)
+        if is_pandas(cells) and key is not None and key == keys[0] and key in cells.index.names:
+            return np.asarray(cells.index.get_level_values(key))
+    return None
 
 
-def _rows_at(fit: Restarts, cells: Any) -> tuple[list[_Rows], tuple[int, ...]]:
-    """And the shape to which the columns broadcast."""
+def rows_at(fit: Restarts, cells: Any, without: int | None = None) -> tuple[list[Rows], tuple[int, ...]]:
+    """For each mode but one. And the shape to which the columns broadcast."""
     cells, description = as_pandas(cells), fit.description
     if not (isinstance(cells, Mapping) or (is_pandas(cells) and cells.ndim == 2)):
         raise TypeError(f"cells must be a DataFrame or a dict of arrays by mode, but got {checks.shown(cells)}")
-    columns = [_column(cells, mode, name) for mode, name in enumerate(description.mode_names)]
+    modes, names = [mode for mode in range(len(fit.factors)) if mode != without], description.mode_names
+    columns = {mode: column for mode in modes if (column := _column(cells, names[mode], mode)) is not None}
+    if lacking := [mode for mode in modes if mode not in columns and mode != description.pooled]:
+        wanted = lacking[0] if names[lacking[0]] is None else names[lacking[0]]
+        raise ValueError(f"cells needs a column for each mode, but lacks {wanted!r}; it has {checks.listing(cells.keys())}")
+    kinds = description.covariates.kinds if description.covariates and description.pooled not in columns else ()
+    keys = [kind.name for kind in kinds if kind.name not in range(len(names))]  # a number names a mode
+    covariates = {key: column for key in keys if (column := _column(cells, key)) is not None}
+    given = [*columns.values(), *covariates.values()]
     try:
-        columns = list(np.broadcast_arrays(*columns, subok=True))
+        shape = np.broadcast_shapes(*(each.shape for each in given), (len(cells),) if is_pandas(cells) else ())
     except ValueError:
-        raise ValueError(f"the columns of cells differ in length: {[each.shape for each in columns]}") from None
-    rows = [_Rows(description, factor, mode, columns[mode].ravel()) for mode, factor in enumerate(fit.cp()[1])]
-    return rows, columns[0].shape or (1,)
+        raise ValueError(f"the columns of cells differ in length: {[each.shape for each in given]}") from None
+    factors = fit.cp()[1]
+    rows = [
+        Rows(description, factors[mode], mode, np.broadcast_to(columns[mode], shape, subok=True).ravel())
+        if mode in columns
+        else _PopulationRows(fit, {key: np.broadcast_to(each, shape) for key, each in covariates.items()}, math.prod(shape))
+        for mode in modes
+    ]
+    return rows, shape or (1,)
 
 
 def _spans(count: int) -> list[slice]:
     return [slice(first, first + _CELLS_AT_ONCE) for first in range(0, max(count, 1), _CELLS_AT_ONCE)]
 
 
-def _expected(fit: Restarts, rows: list[_Rows]) -> Array:
+def _expected(fit: Restarts, rows: list[Rows]) -> Array:
     weights, description = fit.cp()[0], fit.description
 
     def of(span: slice) -> Array:
@@ -190,7 +230,7 @@ def _expected(fit: Restarts, rows: list[_Rows]) -> Array:
 
 def predict(fit: Restarts, cells: Any) -> Array:
     """`fit` holds the one restart in question, as arrays."""
-    rows, shape = _rows_at(fit, cells)
+    rows, shape = rows_at(fit, cells)
     return _expected(fit, rows).reshape(shape)
 
 
@@ -201,17 +241,18 @@ def predict_interval(fit: Restarts, cells: Any, level: float, cell_weights: Any)
         raise ValueError(
             "predict_interval needs a fit with pooled=mode; for the model's own uncertainty, use nd.bootstrap"
         )
-    rows, shape = _rows_at(fit, cells)
+    rows, shape = rows_at(fit, cells)
     weights = to_numpy(dense_array("cell_weights", cell_weights))
     if weights.shape not in ((), shape) or not (weights > 0).all():
         raise ValueError(f"cell_weights must be one positive number, or one for each of the {shape} cells")
     variances = []
     for span in _spans(len(rows[0].index)):
-        positions = rows[mode].positions[rows[mode].index[span]]
-        loadings = math.prod(
-            (each[span] for each in without(rows, mode)), start=np.tile(fit.cp()[0], (len(positions), 1))
-        )
-        variances.append(np.einsum("cr,crs,cs->c", loadings, fit.posterior[0, positions], loadings))
+        index = rows[mode].index[span]
+        loadings = math.prod((each[span] for each in without(rows, mode)), start=np.tile(fit.cp()[0], (len(index), 1)))
+        if isinstance(rows[mode], _PopulationRows):
+            variances.append((loadings @ covariance_of_a_new_row(fit) * loadings).sum(1))
+        else:
+            variances.append(np.einsum("cr,crs,cs->c", loadings, fit.posterior[0, rows[mode].positions[index]], loadings))
     if problem := overfitted_pooling(fit) or few_subjects(fit):
         checks.warn(problem, checks.ModelWarning)
     deviation = np.sqrt(predictive_variance(fit, np.concatenate(variances).reshape(shape).clip(0), weights))

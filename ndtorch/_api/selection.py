@@ -35,6 +35,7 @@ from .scores import Scores, scores
 _RANKS_WITHOUT_GAIN = 2  # after which "auto" stops; one alone may have missed its optimum
 _GREATEST_RANK = 64  # that "auto" tries
 _ROUNDING = 1e-7  # as a share of the loss at the lowest rank
+_FOLD_TOL = 1e-5  # a held-out loss is far noisier than this
 _NEW_POOLED_COLUMN = 0.01  # in place of zeros, whose variance would never grow
 
 
@@ -194,11 +195,13 @@ def _warn_of_the_greatest(rank: int, was_given: bool) -> None:
 
 def _try(request: Request, folds: list[Fold], below: _Rank | None) -> _Rank:
     earlier = [below.outcome.restarts, *below.of_folds] if below else [None] * (1 + len(folds))
+    looser = dataclasses.replace(request.options, tol=request.options.tol and max(request.options.tol, _FOLD_TOL))
 
     def fit(position: int) -> tuple[Outcome, Array]:
         fold = folds[position - 1] if position else None
         data = dataclasses.replace(request.data, cells=fold.training) if fold else request.data
-        outcome = outcome_of(_begun_at(dataclasses.replace(request, data=data), earlier[position]), Factorization)
+        own = Request(data, request.model, looser if fold else request.options)
+        outcome = outcome_of(_begun_at(own, earlier[position]), Factorization)
         if fold is None:
             return _no_worse_than(outcome, earlier[0]), np.empty(0)
         loss = outcome.request.model.loss

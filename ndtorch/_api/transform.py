@@ -1,13 +1,12 @@
-"""`Factorization.transform`: a fit of one mode, with the others held."""
+"""`Factorization.transform` and `with_subjects`: new rows of one mode, with all else held."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from .._base import checks
 from .._base.arrays import to_numpy
@@ -15,18 +14,29 @@ from .._base.types import Array
 from .._inputs import labelled
 from .._inputs.arguments import Arguments
 from .._inputs.axes import Axis, matching
+from .._inputs.covariates import read_covariates_like
 from .._inputs.data import Data, dense_array, has_absent_cells
 from .._inputs.frames import as_pandas
-from .._inputs.request import read_request, read_tensor_argument
+from .._inputs.request import Request, read_request, read_tensor_argument
 from .._losses import read_loss
 from .._operands.base import without
 from .._operands.cells import DenseCells, SparseCells
 from .._operands.cp import cp_to_tensor
+from .._operands.observed import observed_cells
 from .._orders.constraints import plan_of
 from .._results.frames import component_frame
 from .._results.restarts import Description, Restarts
-from .._solvers.problem import Prior
 from .fitting import outside_the_compiler, run_request
+from .new_subjects import posterior_of_new_rows
+from .prediction import Rows, takes_any_coordinate
+
+Wrap = Callable[[Restarts], Any]
+
+
+class _NewRows(NamedTuple):
+    fit: Restarts  # as the caller is to get it
+    is_single: bool  # whether the data were one slice, without the mode
+    is_labelled: bool
 
 
 def loss_of(description: Description, options: Mapping[str, Any]) -> Any:
@@ -41,18 +51,45 @@ def inherited_absent(description: Description, tensor: Any) -> dict[str, str]:
     return {"absent": description.absent} if description.absent and has_absent_cells(tensor) else {}
 
 
-@outside_the_compiler
-def transform(fit: Restarts, new: Any, mode: Any, options: Mapping[str, Any], wrap: Callable[[Restarts], Any]) -> Any:
+def transform(fit: Restarts, new: Any, mode: Any, options: Mapping[str, Any], wrap: Wrap) -> Any:
     """`fit` holds the one restart in question, as arrays."""
-    description, modes = fit.description, len(fit.factors)
+    mode = checks.mode_index("mode", mode, fit.description.mode_names)
+    found, is_single, is_labelled = _new_rows("transform", fit, new, mode, options, wrap)
+    scores, own = found.factors[mode][0], found.description
+    if not is_labelled:
+        return scores[0] if is_single else scores
+    assert own.levels is not None
+    name = own.mode_names[mode] if is_single else _name_in(new, mode, own)
+    frame = component_frame(to_numpy(scores), name, own.labels[mode], own.levels[mode], own.components)
+    return frame.iloc[0].rename(getattr(as_pandas(new), "name", None)) if is_single else frame
+
+
+def _name_in(new: Any, mode: int, description: Description) -> Any:
+    """The fit's name for the mode, or else the new data's."""
+    if description.mode_names[mode] is not None or not labelled.is_labelled(new) or labelled.is_long(new):
+        return description.mode_names[mode]
+    return labelled.axes_of(new)[mode].name
+
+
+def with_subjects(fit: Restarts, new: Any, mode: Any, options: Mapping[str, Any], wrap: Wrap) -> Restarts:
+    description = fit.description
+    if mode is None:
+        free = [each for each, order in enumerate(description.orders) if order is None]
+        if description.pooled is None and len(free) != 1:
+            raise ValueError("this fit has no pooled mode; pass mode= to say which mode the new rows belong to")
+        mode = free[0] if description.pooled is None else description.pooled
     mode = checks.mode_index("mode", mode, description.mode_names)
+    return _new_rows("with_subjects", fit, new, mode, options, wrap).fit
+
+
+@outside_the_compiler
+def _new_rows(caller: str, fit: Restarts, new: Any, mode: int, options: Mapping[str, Any], wrap: Wrap) -> _NewRows:
+    description, modes = fit.description, len(fit.factors)
     if not plan_of(description.orders[mode], fit.factors[mode].shape[1]).is_free:
-        raise ValueError(
-            f"mode {mode} is ordered, so new slices have no place in it; transform needs an unordered mode"
-        )
+        raise ValueError(f"mode {mode} is ordered, so new slices have no place in it; {caller} needs an unordered mode")
     loss, new = loss_of(description, options), as_pandas(new)
     arguments = Arguments(restarts=2, seed=0, tol=1e-12).updated({**inherited_absent(description, new), **options})
-    arguments.refuse("transform", "init", "fixed_modes", "known", "signed", "pooled")
+    arguments.refuse(caller, "init", "fixed_modes", "known", "signed", "pooled")
 
     data, is_single = _read_slices(new, mode, modes, arguments)
     sources = _source_modes(data, description, mode if is_single else None)
@@ -60,46 +97,65 @@ def transform(fit: Restarts, new: Any, mode: Any, options: Mapping[str, Any], wr
         dataclasses.replace(axis, name=description.mode_names[each]) if axis.name is None else axis
         for axis, each in zip(data.axes, sources, strict=True)
     ]
-    free, (held, score_unit) = sources.index(mode), _held_factors(fit, mode)
+    free, (held, score_unit), is_pooled = sources.index(mode), _held_factors(fit, mode), mode == description.pooled
+    size = data.cells.shape[free]
+    covariates = read_covariates_like(arguments.covariates, axes[free], size, description.covariates if is_pooled else None)
     factors = [
         _rows_for(data, position, held[source], source, description)
         for position, source in enumerate(sources)
         if source != mode
     ]
     data = dataclasses.replace(data, axes=axes, cells=_reachable(data, factors, free, read_loss(loss).infinite_below()))
-    average = fit.factors[mode][0].mean(0) * score_unit  # the start
-    factors.insert(free, np.tile(average, (data.cells.shape[free], 1)))
-
+    factors.insert(free, np.tile(fit.factors[mode][0].mean(0) * score_unit, (size, 1)))  # the start
     problem = {
         "loss": "poisson" if loss == "multinomial" else loss,
         "init": (None, factors),
         "fixed_modes": [position for position in range(modes) if position != free],
         "signed": [sources.index(each) for each in description.signed_modes],
-        "pooled": free if mode == description.pooled else None,
+        "pooled": free if is_pooled else None,
+        "covariates": None,
     }
     request = read_request(data, len(score_unit), None, arguments.updated(problem))
-    if mode == description.pooled:
-        request = dataclasses.replace(request, model=dataclasses.replace(request.model, prior=_prior(fit, score_unit)))
-    result = run_request(request, wrap, warn_of_model=False)
+    if is_pooled:
+        scores, statistics = posterior_of_new_rows(fit, request, score_unit, covariates)
+    else:
+        scores, statistics = _solved(request, free, score_unit, wrap)
+        if description.pooled is not None:  # the pooled rows are held, and so is all that was learned about them
+            statistics["objective"], covariates = statistics["loss"], description.covariates
+    whole = dataclasses.replace(
+        fit,
+        description=_with_axis(description, mode, axes[free], covariates, fit),
+        factors=[scores[None] if each == mode else factor for each, factor in enumerate(fit.factors)],
+        **statistics,
+    )
+    dtype = np.float32 if request.options.dtype == torch.float32 else np.float64
+    is_labelled = labelled.is_labelled(new) or axes[free].labels is not None
+    return _NewRows(whole.converted(lambda array: array.astype(dtype)).on(data.device), is_single, is_labelled)
+
+
+def _solved(request: Request, free: int, score_unit: Array, wrap: Wrap) -> tuple[Array, dict[str, Any]]:
+    """The scores, and the statistics of their fit."""
+    best = run_request(request, wrap, warn_of_model=False)._own()
     inverse = np.divide(1, score_unit, out=np.zeros_like(score_unit), where=score_unit > 0)
-    scores = result.factors[free] * (result.weights * _like(inverse, result.weights))
-    if labelled.is_labelled(new) or data.axes[free].labels is not None:
-        frame = component_frame(
-            to_numpy(scores), axes[free].name, axes[free].labels, axes[free].levels, description.components
-        )
-        return frame.iloc[0].rename(getattr(new, "name", None)) if is_single else frame
-    return scores[0] if is_single else scores
+    names = ("loss", "objective", "converged", "n_iter", "history", "relative_error", "explained")
+    return best.factors[free][0] * (best.weights[0] * inverse), {name: getattr(best, name) for name in names}
 
 
-def _prior(fit: Restarts, score_unit: Array) -> Prior:
-    """A component of no weight gets a variance of one, which changes nothing."""
-    assert fit.prior_mean is not None and fit.prior_covariance is not None and fit.noise is not None
-    covariance = fit.prior_covariance[0] * np.outer(score_unit, score_unit) + np.diag(score_unit == 0)
-    return Prior(fit.prior_mean[0] * score_unit, covariance, float(fit.noise[0]) ** 2)
+def _with_axis(description: Description, mode: int, axis: Axis, covariates: Any, fit: Restarts) -> Description:
+    def replaced(entries: Any, entry: Any) -> tuple[Any, ...]:
+        return tuple(entry if each == mode else other for each, other in enumerate(entries))
 
-
-def _like(array: Array, like: Any) -> Any:
-    return like.new_tensor(array) if isinstance(like, Tensor) else array.astype(like.dtype)
+    pooled = description.pooled
+    return dataclasses.replace(
+        description,
+        orders=replaced(description.orders, None),
+        labels=replaced(description.labels, axis.labels),
+        levels=replaced(description.levels or [None] * len(fit.factors), axis.levels),
+        known=description.known and replaced(description.known, 0),
+        fixed_modes=tuple(each for each in range(len(fit.factors)) if each != mode),
+        covariates=covariates,
+        population=None if pooled is None else description.population or fit.factors[pooled].shape[1],
+    )
 
 
 def _read_slices(new: Any, mode: int, modes: int, arguments: Arguments) -> tuple[Data, bool]:
@@ -151,11 +207,29 @@ def _held_factors(fit: Restarts, mode: int) -> tuple[list[Array], Array]:
 def _rows_for(data: Data, position: int, factor: Array, source: int, description: Description) -> Array:
     labels, size = data.axes[position].labels, data.cells.shape[position]
     is_positional = labels == tuple(range(size)) and set(labels or ()).isdisjoint(description.labels[source] or ())
+    is_positional &= size == len(factor)
+    if labels is not None and not is_positional and takes_any_coordinate(description, source, len(factor)):
+        return rows_between(data, position, factor, source, description)
     rows = (
         factor if is_positional else factor[matching(f"mode {source} of the fit", labels, description.labels[source])]
     )
     if len(rows) != size:
         raise ValueError(f"new has {size} elements in mode {source}, but the fit has {len(factor)}")
+    return rows
+
+
+def rows_between(data: Data, position: int, factor: Array, mode: int, description: Description) -> Array:
+    """A factor at the labels of one of the data's modes.
+
+    A missing label is let pass if it has no observed cell, as in the one row of a subject who was never measured.
+    """
+    labels = np.fromiter(data.axes[position].labels or (), object)
+    is_placed, rows = labels == labels, np.zeros((len(labels), factor.shape[1]))
+    if not is_placed.all():
+        assert isinstance(data.cells, DenseCells | SparseCells)
+        is_placed[observed_cells(data.cells).indices[position].numpy()] = True
+    if is_placed.any():
+        rows[is_placed] = Rows(description, factor, mode, labels[is_placed])[:]
     return rows
 
 

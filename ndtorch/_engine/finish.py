@@ -58,7 +58,7 @@ def finish(
         relative_error=relative_errors(problem, expected, losses) if exact or problem.loss.is_gaussian else None,
         explained=explained(problem, losses) if exact or problem.loss.is_gaussian else None,
         column_norms=norms.cpu().numpy().astype(np.float64) if problem.penalties else None,
-        **_pooled_statistics(problem, begun, order),
+        **_pooled_statistics(problem, model, begun, order),
     )
     restarts = restarts.ranked() if ranks else restarts.take(ids.argsort())  # before the caller's units can overflow
     return _in_callers_units(restarts, problem.loss_unit)
@@ -95,16 +95,18 @@ def _normalised(problem: Problem, model: Model, begun: Finished) -> tuple[Tensor
     return weights.take_along_dim(order, 1), factors, stacked_norms.take_along_dim(order[:, None], 2), order
 
 
-def _pooled_statistics(problem: Problem, begun: Finished, order: Tensor) -> dict[str, Any]:
+def _pooled_statistics(problem: Problem, model: Model, begun: Finished, order: Tensor) -> dict[str, Any]:
     """On the scale of the pooled factor's columns of unit norm, and in their new sequence."""
     if problem.pooled is None:
         return {}
     _, variance, prior, posterior = (each.cpu().double() for each in begun.learned)
     norms = begun.factors[problem.pooled].cpu().double().norm(dim=-1)
     change = torch.diag_embed(1 / torch.where(norms > 0, norms, 1.0)).take_along_dim(order.cpu()[..., None], 1)
-    root, rows = change @ prior[:, 1:], posterior.mT[:, :, packed.indices(problem.rank, posterior.device)]
+    root, rows = change @ prior[:, -problem.rank :], posterior.mT[:, :, packed.indices(problem.rank, posterior.device)]
+    coefficients = (prior[:, : -problem.rank] @ change.mT).numpy()
     return {
-        "prior_mean": (prior[:, :1] @ change.mT)[:, 0].numpy(),
+        "prior_mean": coefficients[:, 0],
+        "prior_coefficients": model.covariates.orthonormal()[1] @ coefficients if model.covariates else None,
         "prior_covariance": (root @ root.mT).numpy(),
         "noise": (variance * problem.loss_unit).sqrt().numpy(),
         "posterior": (change[:, None] @ rows @ change.mT[:, None]).numpy(),
@@ -165,6 +167,7 @@ def describe(model: Model, absent: str | None, solver: str, seed: int) -> Descri
         penalties=tuple((penalty.l1, penalty.l2) for penalty in model.penalties),
         components=model.components,
         pooled=model.pooled,
+        covariates=model.covariates,
     )
 
 
@@ -173,7 +176,7 @@ def with_leverage(restarts: Restarts, model: Model) -> Restarts:
 
     At a fixed point of EM, 2 loss / noise**2 is the number of cells less the effective parameters of the pooled rows.
     """
-    if restarts.noise is None or model.prior:
+    if restarts.noise is None:
         return restarts
     arrays = restarts.on(None)
     shared = np.array([model.degrees_of_freedom(CP(*arrays.cp(index))) for index in range(len(restarts))])

@@ -1,6 +1,5 @@
 """From a request to a problem in the solver's units."""
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -21,7 +20,7 @@ from .._operands.routes import make_operand
 from .._operands.survey import Survey, survey_cells
 from .._orders.cone import Cone
 from .._orders.constraints import plan_of
-from .._solvers.problem import Prior, Problem
+from .._solvers.problem import Problem
 from .._solvers.starts import Starts
 from .processes import Processes
 
@@ -107,12 +106,8 @@ def prepare_starts(model: Model, operand: Operand, float32_operand: Operand, opt
         is_patient=options.solver == "auto",
         exchanges=options.solver == "auto" and _has_a_component_to_exchange(model),
         pooled=model.pooled,
+        regressors=model.covariates.orthonormal()[0] if model.covariates else None,
     )
-    if model.prior and model.pooled is not None:
-        (mean, covariance, variance), unit = model.prior, units[model.pooled]
-        problem = dataclasses.replace(
-            problem, prior=Prior(mean / unit, covariance / unit / unit, variance / problem.loss_unit)
-        )
     if start is None:
         return Starts(problem, model.start_method, None)
 

@@ -28,6 +28,7 @@ def identity(request: Request) -> dict[str, Any]:
         "signed": list(model.signed_modes) or None,
         "known": known or None,
         "pooled": model.pooled,
+        "covariates": model.covariates and zlib.crc32(model.covariates.values.tobytes()),
         "backend": options.backend.name,
         "rank": model.rank,
         "restarts": options.restarts,

@@ -34,6 +34,7 @@ from .quality import slice_means
 from .resume import check_processes, identity, resume
 from .run import Run, Stop
 from .signals import HeldSignals
+from .smoothness import Pilot, with_chosen_smoothness
 
 _NUMBERS_PER_THREAD = 1 << 13  # an elementwise operator takes about as long on them as waking a thread does
 
@@ -42,7 +43,7 @@ Observer = Callable[[int, Callable[[], Restarts]], bool]
 
 
 class Outcome(NamedTuple):
-    request: Request  # as it was run, with any dispersion that had to be estimated
+    request: Request  # as it was run, with any dispersion and smoothness that had to be estimated
     restarts: Restarts
     stop: Stop
     survey: Survey  # of the data
@@ -58,7 +59,9 @@ def solve(
     """`save` gets the outcome even if a signal is about to end the process."""
     processes = processes or Processes()
     if request.model.loss.lacks_dispersion:
-        request = with_estimated_dispersion(request, processes, lambda pilot: _pilot_fit(pilot, processes))
+        request = with_estimated_dispersion(request, processes, lambda pilot: _pilot_fit(pilot, processes).restarts)
+    if request.model.automatic_modes:
+        request = with_chosen_smoothness(request, lambda pilot: _pilot_fit(pilot, processes))
     model, options = request.model, request.options
     with plain_arithmetic(options.device), contextlib.ExitStack() as stack:
         if _is_small(request):
@@ -121,11 +124,11 @@ def _is_small(request: Request) -> bool:
     return is_compiled and options.callback is None and numbers < _NUMBERS_PER_THREAD * torch.get_num_threads()
 
 
-def _pilot_fit(request: Request, processes: Processes) -> Restarts:
-    outcome = solve(request, processes)
+def _pilot_fit(request: Request, processes: Processes) -> Pilot:
+    outcome = solve(dataclasses.replace(request, model=dataclasses.replace(request.model, automatic_modes=())), processes)
     if outcome.stop == Stop.INTERRUPTED:
         raise KeyboardInterrupt
-    return outcome.restarts
+    return Pilot(outcome.restarts, outcome.survey)
 
 
 def _has_row_hessians(request: Request, solver: type[Solver], complete: bool) -> bool:

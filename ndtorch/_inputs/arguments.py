@@ -59,6 +59,7 @@ class FitOptions(TypedDict, total=False):
     signed: Iterable[Mode]
     known: Mapping[Any, Any] | None
     pooled: Mode | None
+    covariates: Any
     l1: PerMode
     l2: PerMode
     max_iter: int
@@ -91,6 +92,7 @@ class Arguments:
     signed: Iterable[Mode] = ()
     known: Mapping[Any, Any] | None = None
     pooled: Mode | None = None
+    covariates: Any = None
     l1: PerMode = 0.0
     l2: PerMode = 0.0
     max_iter: int = 1000

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -10,12 +10,15 @@ from .._base import checks
 from .._base.types import Array
 from .._losses import Loss, read_loss
 from .._orders.constraints import ResolvedOrder, plan_of
+from .._orders.curve import Curve
 from .._orders.plan import Plan
 from .._orders.poset import Poset
-from .._solvers.problem import Penalty, Prior
+from .._base.covariates import Covariates
+from .._solvers.problem import Penalty
 from .._solvers.starts import StartMethod
 from .arguments import Arguments
 from .axes import Axis
+from .covariates import read_covariates
 from .data import Layout
 from .factors import CP, names_of_columns, read_cp, read_rows
 from .orders import per_mode, read_orders
@@ -37,7 +40,8 @@ class Model:
     start: CP | None
     components: tuple[Hashable, ...] | None  # their names, if known columns have any
     pooled: int | None
-    prior: Prior | None = None  # of the pooled mode, if it is not to be learned
+    covariates: Covariates | None = None  # of the pooled rows
+    automatic_modes: tuple[int, ...] = ()  # curves whose number of coefficients is provisional, and is to be chosen
 
     @property
     def plans(self) -> list[Plan]:
@@ -72,7 +76,7 @@ def read_model(layout: Layout, rank: Any, orders: Any, arguments: Arguments) -> 
     model = Model(
         layout=layout,
         rank=rank,
-        orders=resolved,
+        orders=[each._provisional(size) if _is_automatic(each) else each for each, size in zip(resolved, layout.shape, strict=True)],
         loss=read_loss(arguments.loss),
         penalties=list(map(Penalty, l1, l2)),
         fixed_modes=read_modes("fixed_modes", arguments.fixed_modes, names),
@@ -86,7 +90,18 @@ def read_model(layout: Layout, rank: Any, orders: Any, arguments: Arguments) -> 
     _check_signs(model)
     _check_held_columns(model, arguments.init)
     _check_pooling(model)
-    return model
+    automatic = (mode for mode in model.free_modes if _is_automatic(resolved[mode]))
+    model = replace(model, automatic_modes=tuple(mode for mode in automatic if getattr(model.orders[mode], "df", None)))
+    if arguments.covariates is None:
+        return model
+    if model.pooled is None:
+        raise ValueError("covariates shift the prior of a pooled mode, so they need pooled=mode")
+    axis, size = layout.axes[model.pooled], layout.shape[model.pooled]
+    return replace(model, covariates=read_covariates(arguments.covariates, axis, size))
+
+
+def _is_automatic(order: ResolvedOrder) -> TypeGuard[Curve]:
+    return isinstance(order, Curve) and order.df == "auto"
 
 
 def _with_labels_of(order: ResolvedOrder, axis: Axis) -> Axis:

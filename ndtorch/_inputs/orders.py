@@ -118,7 +118,7 @@ def _resolve_curve(cited: str, order: Any, where: str, size: int, axis: Axis) ->
     elif curve.at is not None and curve._labels is not None:
         order = curve = curve._placed(curve.at[matching(f"at of {cited}", axis.labels, curve._labels)])
     try:
-        curve._plan(size)
+        (curve._provisional(size) if curve.df == "auto" else curve)._plan(size)
     except ValueError as error:
         raise ValueError(f"{cited} does not suit {where}: {error}") from None
     return order

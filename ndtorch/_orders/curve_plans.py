@@ -24,6 +24,7 @@ class Shape(NamedTuple):
     trend: str | None
     curvature: str | None
     df: int | None
+    scale: str = "linear"
 
 
 class Grid(NamedTuple):
@@ -59,11 +60,29 @@ class Polygon(Plan):
     def __init__(self, shape: Shape, coordinates: Array) -> None:
         super().__init__(len(coordinates), NO_EDGES)
         self.shape, self.coordinates, self.convexity = shape, coordinates, _SIGNS[shape.curvature]
+        self.trend, self.is_logarithmic = _SIGNS[shape.trend], shape.scale == "log"
+        if self.is_logarithmic:
+            positive = np.unique(coordinates[coordinates > 0])
+            self._least = positive[0]
+            self._step = np.median(np.diff(np.log(positive))) if len(positive) > 1 else 1.0
         points, point_of = np.unique(self._spread(coordinates), return_inverse=True)
         self.grid = Grid(points, point_of.astype(np.int64), shape.trend is not None)
 
+    def to_scale(self, at: Array) -> Array:
+        """Below the least positive coordinate, the logarithm is continued by a line. It puts zero one step down."""
+        if not self.is_logarithmic:
+            return at
+        return np.log(np.maximum(at, self._least)) + self._step * (np.minimum(at, self._least) / self._least - 1)
+
+    def from_scale(self, places: Array) -> Array:
+        if not self.is_logarithmic:
+            return places
+        below = np.minimum(places - np.log(self._least), 0)
+        return np.exp(places - below) * (1 + below / self._step)
+
     def _spread(self, at: Array) -> Array:
-        low, high = self.coordinates.min() / 2, self.coordinates.max() / 2  # halved, so that no difference overflows
+        at, own = self.to_scale(at), self.to_scale(self.coordinates)
+        low, high = own.min() / 2, own.max() / 2  # halved, so that no difference overflows
         return ((high - at / 2 if self.shape.trend == "decreasing" else at / 2 - low) / (high - low or 1.0)).clip(0, 1)
 
     @cached_property
@@ -75,7 +94,7 @@ class Polygon(Plan):
         return np.argsort(self.coordinates, kind="stable")
 
     def fingerprint(self) -> list[str | int]:
-        return [self.title, str(tuple(self.shape)), zlib.crc32(self.coordinates.tobytes())]
+        return [self.title, str(tuple(self.shape)[: 3 + self.is_logarithmic]), zlib.crc32(self.coordinates.tobytes())]
 
     def _values_at_points(self, columns: Array) -> Array:
         values = np.empty((len(self.grid.points), columns.shape[1]))
@@ -228,6 +247,8 @@ def plan_of_curve(shape: Shape, size: int, coordinates: bytes | None) -> Polygon
     at = np.arange(size, dtype=np.float64) if coordinates is None else np.frombuffer(coordinates)
     if len(at) != size:
         raise ValueError(f"the curve has {len(at)} coordinates in at, but its mode has {size} elements")
+    if shape.scale == "log" and not (at.min() >= 0 and at.max() > 0):
+        raise ValueError(f"scale='log' needs coordinates that are positive or zero, but they run from {at.min():g} to {at.max():g}")
     if shape.df and (distinct := len(np.unique(at))) < shape.df:
         remedy = f"lower df to {distinct}, or leave it out" if distinct > DEGREE else "leave df out"
         raise ValueError(f"a curve with df={shape.df} needs as many distinct coordinates, but has {distinct}; {remedy}")

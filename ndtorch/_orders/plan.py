@@ -31,6 +31,8 @@ class Plan(ABC):
     is_convex = True
     is_straight_between = True  # whether a column is interpolated linearly between its positions
     coordinates: Array | None = None  # of the positions, if it has its own
+    trend = 0  # along those: 1 if columns rise, and -1 if they fall
+    is_logarithmic = False
 
     def __init__(self, size: int, edges: Array) -> None:
         self.size = size
@@ -82,6 +84,13 @@ class Plan(ABC):
     @abstractmethod
     def random_columns(self, uniform: Array) -> Array:
         """Positive columns of mean one in the cone, along the last axis, from `uniforms_per_column` numbers each."""
+
+    def to_scale(self, at: Array) -> Array:
+        """Coordinates, on the scale on which columns are interpolated and have their shape."""
+        return at
+
+    def from_scale(self, places: Array) -> Array:
+        return places
 
     def between(self, columns: Array, at: Array, signed: bool) -> Array:
         """The (size, count) columns at other coordinates, if it has its own."""

@@ -17,7 +17,9 @@ from .._base.arrays import to_numpy
 from .._base.precision import onto
 from .._base.types import Array
 from .._losses import LossParameters, read_loss
-from .._orders.constraints import ResolvedOrder
+from .._orders.constraints import ResolvedOrder, plan_of
+from .._orders.plan import Plan
+from .._base.covariates import Covariates
 
 # The fields of `Restarts` that are NumPy arrays with the restart as their leading axis.
 STATISTICS = ("loss", "objective", "total", "converged", "n_iter")
@@ -30,6 +32,7 @@ OPTIONAL_STATISTICS = (
     "noise",
     "posterior",
     "leverage",
+    "prior_coefficients",
 )
 
 Rescaling = tuple[tuple[float | None, ...], float, int | None]  # the norms, p and mode of a call of `rescale`
@@ -54,6 +57,8 @@ class Description:
     components: tuple[Hashable, ...] | None = None  # their names, if known columns had any
     rescalings: tuple[Rescaling, ...] = ()
     pooled: int | None = None
+    covariates: Covariates | None = None  # of the pooled rows
+    population: int | None = None  # how many rows the prior was learned from, if those are not the fit's own
 
     def expected(self, model: Any) -> Any:
         """The data that a model stands for."""
@@ -85,9 +90,13 @@ class Restarts:
     noise: Array | None = None  # the standard deviation of a cell of weight one
     posterior: Array | None = None  # (restarts, size, rank, rank): the covariance of each pooled row
     leverage: Array | None = None  # the parameters that pooled rows share, per residual degree of freedom
+    prior_coefficients: Array | None = None  # (restarts, 1 + columns, rank): of the prior's mean on the covariates
 
     def __len__(self) -> int:
         return len(self.loss)
+
+    def plans(self) -> list[Plan]:
+        return [plan_of(order, factor.shape[1]) for order, factor in zip(self.description.orders, self.factors, strict=True)]
 
     def statistics(self) -> dict[str, Array]:
         arrays = {name: getattr(self, name) for name in (*STATISTICS, *OPTIONAL_STATISTICS)}
@@ -112,9 +121,9 @@ class Restarts:
         if self.prior_mean is None or self.prior_covariance is None or self.posterior is None:
             return {}
         matrices = {"prior_covariance": self.prior_covariance, "posterior": self.posterior}
-        return {"prior_mean": change(self.prior_mean)} | {
-            name: change(change(each).mT) for name, each in matrices.items()
-        }
+        means = {"prior_mean": self.prior_mean, "prior_coefficients": self.prior_coefficients}
+        changed = {name: change(each) for name, each in means.items() if each is not None}
+        return changed | {name: change(change(each).mT) for name, each in matrices.items()}
 
     def renumbered(self, order: Array) -> Restarts:
         """With each restart's components in a new (restarts, rank) sequence. It must hold NumPy arrays."""

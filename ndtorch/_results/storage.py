@@ -9,6 +9,7 @@ from .._base.files import read_archive, write_archive
 from .._base.types import Array, PathLike
 from .._losses import argument_of, read_loss, restored_loss
 from .._orders.constraints import constraint_of, restored
+from .._base.covariates import from_plain, plain
 from .labels import decode, encode
 from .restarts import OPTIONAL_STATISTICS, STATISTICS, Description, Restarts
 
@@ -16,6 +17,7 @@ _VERSION = 4
 _ADDED_IN = {  # fields of the description, by the version that brought them
     2: ("solver", "absent", "signed_modes", "known", "levels", "penalties"),
     3: ("components", "rescalings", "pooled"),
+    4: ("population",),
 }
 
 
@@ -40,6 +42,8 @@ def write(path: PathLike, restarts: Restarts, index: int) -> None:
         "index": index,
     }
     header |= {name: encode(getattr(description, name)) for names in _ADDED_IN.values() for name in names}
+    if covariates := plain(description.covariates):
+        header["covariates"], arrays["covariates"] = encode(covariates[0]), covariates[1]
     write_archive(path, "fit", _VERSION, header, arrays)
 
 
@@ -83,6 +87,11 @@ def _check_arrays(arrays: dict[str, Array], factors: list[Array], index: Any, po
             {"prior_mean", "prior_covariance", "noise", "posterior"} <= arrays.keys(), "it lacks what pooling learned"
         )
         inner_shapes["posterior"] = (factors[pooled].shape[1], rank, rank)
+    _require(("covariates" in arrays) == ("prior_coefficients" in arrays), "it has only half of its covariates")
+    if "covariates" in arrays:
+        rows, columns = arrays["covariates"].shape
+        _require(rows == factors[pooled].shape[1], f"it has covariates for {rows} rows")
+        inner_shapes["prior_coefficients"] = (1 + columns, rank)
     for name in (*STATISTICS, *(name for name in OPTIONAL_STATISTICS if name in arrays)):
         shape = (count, *inner_shapes.get(name, ()))
         _require(arrays[name].shape == shape, f"{name} has shape {arrays[name].shape}, and not {shape}")
@@ -100,6 +109,7 @@ def _description(header: dict[str, Any], arrays: dict[str, Array], sizes: list[i
         loss=loss if str(loss).startswith("callable") else argument_of(restored_loss(loss)),
         fixed_modes=tuple(header["fixed_modes"]),
         seed=header["seed"],
+        covariates=from_plain((decode(header["covariates"]), arrays["covariates"])) if "covariates" in arrays else None,
         **{
             name: decode(header[name])
             for version, names in _ADDED_IN.items()

@@ -39,7 +39,8 @@ def _constraints(description: Description, mode: int) -> str:
     if mode in description.fixed_modes:
         parts.append("fixed")
     if mode == description.pooled:
-        parts.append("pooled")
+        names = ", ".join(str(kind.name) for kind in description.covariates.kinds) if description.covariates else ""
+        parts.append(f"pooled, with the covariates {names}" if names else "pooled")
     if description.known and description.known[mode]:
         parts.append(f"{description.known[mode]} known")
     return ", ".join(parts)

@@ -82,7 +82,7 @@ def compiled_loop(solver: Solver, restarts: int) -> CompiledLoop | None:
     """If it can run this problem within its memory, and is the quicker way. The number of threads plays no part."""
     problem, operand = solver.problem, solver.problem.operand
     can_run = solver.is_compiled and problem.backend.runs_whole_iterations and problem.loss.formula
-    if not (can_run and problem.free_modes and not problem.prior and (cells := operand.resident())):
+    if not (can_run and problem.free_modes and (cells := operand.resident())):
         return None
     is_beyond_cache = cells.dense and cells.dense.weights is None and math.prod(cells.shape) > _MOST_CACHED_CELLS
     if is_beyond_cache and problem.loss.is_gaussian and restarts > 2 and not solver.pooling:

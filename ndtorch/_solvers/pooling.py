@@ -16,13 +16,16 @@ After step 3 the bound is N / 2 times the logarithm of
 
     R * (prod_i det S / det P_i)^(1 / N).
 
-That is the objective. It has the units of a loss, so that tolerances mean what they do elsewhere.
+With covariates, row i has a prior mean of its own, m_i = B' x_i, and step 3 regresses the posterior means on the x_i.
+
+That product is the objective. It has the units of a loss, so that tolerances mean what they do elsewhere.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,7 +34,7 @@ from .._backends.interface import Policy
 from .._backends.native import records
 from .._backends.portable import packed
 from .._base.precision import widest
-from .._base.transfer import to_device
+from .._base.transfer import upload
 from .._base.types import Array
 from .pg import extrapolated
 from .problem import Problem
@@ -48,7 +51,7 @@ _FIRST_POSTERIOR = 0.1, 1e-6  # a row's first variances: a share of its column's
 
 @dataclass(frozen=True)
 class PoolState(MomentumState):
-    prior: Tensor  # (restarts, 1 + rank, rank): the mean, above a lower triangular root of the covariance
+    prior: Tensor  # (restarts, terms + rank, rank): the mean's coefficients, above a lower triangular root of the covariance
     previous_prior: Tensor
     variance: Tensor  # of the noise
     loss: Tensor
@@ -104,37 +107,34 @@ class Pooling(Solver):
         assert problem.pooled is not None
         self.mode, self._wide = problem.pooled, widest(problem.operand.device)
         self.least_loss = max(_LEAST_NOISE[problem.operand.dtype] ** 2 * problem.magnitude / 2, 1e-30)
-        self.pooling = records.Pooling(self.mode, problem.operand.survey.observed, _FLOOR, self.least_loss)
+        regressors = np.ones((1, problem.cones[self.mode].size)) if problem.regressors is None else problem.regressors
+        self._regressors = upload(torch.from_numpy(regressors).to(self._wide), problem.operand.device)
+        self.pooling = records.Pooling(self.mode, problem.operand.survey.observed, _FLOOR, self.least_loss, regressors)
 
     def policy(self) -> Policy:
-        """With a given prior, the first step is the answer."""
-        learning = super().policy()._replace(is_variational=True, rebalances=False)
-        return learning._replace(patience=1) if self.problem.prior else learning
+        return super().policy()._replace(is_variational=True, rebalances=False)
 
     @staticmethod
     def workspace(sizes: Sequence[int], rank: int) -> tuple[int, int]:
         return 0, 8 * 8 * rank * rank * max(sizes)
 
     def begin(self, factors: list[Tensor], objective: Tensor) -> PoolState:
-        rows, given = factors[self.mode].to(self._wide), self.problem.prior
+        rows = factors[self.mode].to(self._wide)
         first_guess = _FIRST_POSTERIOR[0] * rows.square().mean(-1, keepdim=True).expand_as(rows) + _FIRST_POSTERIOR[1]
         posterior = torch.nn.functional.pad(first_guess, (0, 0, 0, packed.size(rows.shape[1]) - rows.shape[1]))
         prior, variance = self._prior_of(rows, posterior), self._variance_of(_FIRST_NOISE * objective)
-        if given:
-            mean, covariance = (to_device(torch.from_numpy(each), rows) for each in given[:2])
-            prior = torch.cat([mean[None], _root(covariance)]).repeat(len(rows), 1, 1)
-            variance = torch.full_like(variance, given.variance)
         return PoolState(factors, prior, prior, variance, objective, posterior)
 
     def _variance_of(self, expected_loss: Tensor) -> Tensor:
         return 2 * (expected_loss + self.least_loss) / self.problem.operand.survey.observed
 
     def _prior_of(self, rows: Tensor, posterior: Tensor) -> Tensor:
-        mean = rows.mean(-1, keepdim=True)
-        scatter = (rows - mean) @ (rows - mean).mT / rows.shape[-1]
+        coefficients = rows @ self._regressors.T / rows.shape[-1]
+        deviations = rows - coefficients @ self._regressors
+        scatter = deviations @ deviations.mT / rows.shape[-1]
         covariance = scatter + _square(posterior.mean(-1, keepdim=True), rows.shape[1])[:, 0]
         variances = covariance.diagonal(dim1=1, dim2=2)
-        return torch.cat([mean.mT, _root(covariance + torch.diag_embed(_FLOOR * variances))], 1)
+        return torch.cat([coefficients.mT, _root(covariance + torch.diag_embed(_FLOOR * variances))], 1)
 
     def step(self, state: State, plan: Plan) -> Candidate:
         problem, own = self.problem, state.own
@@ -146,14 +146,10 @@ class Pooling(Solver):
             if mode != self.mode:
                 factors[mode], trace = self._updated(factors, rows.covariances, mode)
         loss = problem.operand.loss(problem.loss, factors)
-        new = PoolState(state.factors, own.prior, own.prior, own.variance, loss, rows.covariances)
-        objective = torch.zeros_like(loss)
-        if not problem.prior:
-            new = new.updated(
-                prior=self._prior_of(rows.means, rows.covariances), variance=self._variance_of(loss + trace / 2)
-            )
-            gain = rows.means.shape[-1] * _log_determinant(new.prior[:, 1:]) - rows.log_determinant
-            objective = (loss + trace / 2 + self.least_loss) * (gain / problem.operand.survey.observed).exp()
+        prior = self._prior_of(rows.means, rows.covariances)
+        new = PoolState(state.factors, prior, own.prior, self._variance_of(loss + trace / 2), loss, rows.covariances)
+        gain = rows.means.shape[-1] * _log_determinant(prior[:, -problem.rank :]) - rows.log_determinant
+        objective = (loss + trace / 2 + self.least_loss) * (gain / problem.operand.survey.observed).exp()
         return Candidate([factor.to(problem.operand.dtype) for factor in factors], new, objective)
 
     def kept_state(self, state: State, candidate: Candidate, is_accepted: Tensor) -> PoolState:
@@ -172,13 +168,12 @@ class Pooling(Solver):
         problem, rows = self.problem, factors[self.mode]
         model, rank = problem.operand.precise_quadratic(problem.loss, factors, self.mode), problem.rank
         gram = model.curvature if model.per_row else packed.pack(model.curvature)[..., None]
-        inverse = _inverse_of_root(prior[:, 1:])
+        inverse = _inverse_of_root(prior[:, -rank:])
         precision = inverse.mT @ inverse * variance[:, None, None]
-        floor = 0.0 if problem.prior else _FLOOR  # that of a learned covariance depends on the rows too
-        pull = floor * precision.diagonal(dim1=1, dim2=2)[..., None]
+        pull = _FLOOR * precision.diagonal(dim1=1, dim2=2)[..., None]  # the floor depends on the rows too
         curvature = gram + packed.pack(precision)[..., None]
         curvature[:, :rank] += pull
-        deviations = rows - prior[:, :1].mT
+        deviations = rows - prior[:, :-rank].mT @ self._regressors
         gradient = model.gradient + precision @ deviations + pull * deviations
         move = Move(0, torch.ones_like(variance), is_exact=True)
         whole = Quadratic(gradient, curvature.expand(-1, -1, rows.shape[-1]), per_row=True)

@@ -35,14 +35,6 @@ class Penalty(NamedTuple):
     l2: float = 0.0
 
 
-class Prior(NamedTuple):
-    """What an earlier fit learned about a pooled mode's rows, and about the noise."""
-
-    mean: Array
-    covariance: Array
-    variance: float
-
-
 @dataclass(frozen=True)
 class Problem:
     operand: Operand
@@ -58,7 +50,7 @@ class Problem:
     is_patient: bool = False  # whether block descent may try to end the fit before the data are compressed
     exchanges: bool = False  # whether components may be started apart, and a redundant one exchanged for a new one
     pooled: int | None = None
-    prior: Prior | None = None  # of the pooled mode, if it is not to be learned
+    regressors: Array | None = None  # (terms, size), orthonormal in the mean; the pooled rows' prior mean is in their span
 
     @property
     def backend(self) -> Backend:

@@ -37,13 +37,15 @@ class Lattice(torch.nn.Module):
     tensor : NDTensor
     knots : sequence or dict by mode, optional
         The distinct input values at which a mode's elements stand. By default they are spread evenly over [0, 1].
-        They keep at least single precision when the module is converted.
+        They keep at least single precision when the module is converted. A `Curve` with `scale="log"` has its
+        coordinates as its default knots, and is interpolated in their logarithm.
     affine : bool
         Also learn an `offset` and a positive `scale`, for targets of any sign and size. The offset begins at 0. The
         scale begins at 0.001 for a tensor that is still at its random start, and at 1 for one that was fitted.
     """
 
     affine = False  # for modules that were pickled without it
+    _logarithmic: tuple[int, ...] = ()
 
     def __init__(self, tensor: NDTensor, knots: Any = None, *, affine: bool = False) -> None:
         super().__init__()
@@ -55,7 +57,12 @@ class Lattice(torch.nn.Module):
         like = tensor.raw_weights
         entries = per_mode("knots", {} if knots is None else knots, [None] * len(tensor.shape), None)
         for mode, ((cited, given), size) in enumerate(zip(entries, tensor.shape, strict=True)):
+            if (plan := plan_of(tensor.orders[mode], size)).is_logarithmic:
+                self._logarithmic += (mode,)
+                given = plan.coordinates if given is None else given
             values = _read_knots(cited, given, size, working_dtype(like))
+            if plan.is_logarithmic and not (values.min() >= 0 and values.max() > 0):
+                raise ValueError(f"{cited} must be positive or zero, since that mode is on a log scale")
             self.register_buffer(f"knots_{mode}", values.to(like.device, copy=True))
         if affine:
             first = math.log(_FIRST_SCALE) / _SCALE_PACE
@@ -106,7 +113,14 @@ class Lattice(torch.nn.Module):
         require_tensor("x", x)
         if x.shape[-1:] != (len(self.tensor.shape),):
             raise ValueError(f"x must have shape (..., {len(self.tensor.shape)}), but has {tuple(x.shape)}")
-        values = self.tensor._combine(functools.partial(_interpolate, x, self._knots()))
+        knots = self._knots()
+        if self._logarithmic:
+            inputs = list(x.to(knots[0].dtype).unbind(-1))
+            for mode in self._logarithmic:
+                least = _least_positive(knots[mode])
+                inputs[mode], knots[mode] = _logarithm(inputs[mode], least), _logarithm(knots[mode], least)
+            x = torch.stack(inputs, -1)
+        values = self.tensor._combine(functools.partial(_interpolate, x, knots))
         return values * self.scale + self.offset if self.affine else values
 
     @torch.no_grad()
@@ -135,6 +149,15 @@ def _read_knots(cited: str, given: Any, size: int, dtype: torch.dtype) -> Tensor
     if values.shape != (size,) or not values.isfinite().all() or len(values.unique()) < size:
         raise ValueError(f"{cited} must be {size} distinct, finite numbers in {dtype}, but got {checks.shown(given)}")
     return values
+
+
+def _least_positive(knots: Tensor) -> Tensor:
+    return torch.where(knots > 0, knots, torch.inf).amin()
+
+
+def _logarithm(x: Tensor, least: Any) -> Tensor:
+    """Continued by a line below the least positive knot, so that a zero has a place."""
+    return x.clamp_min(least).log() + x.clamp_max(least) / least
 
 
 def _between(below: Tensor, above: Tensor, share: Tensor) -> Tensor:
@@ -181,8 +204,9 @@ class _Frozen(torch.nn.Module):
             self.register_buffer("scale", lattice.scale.clone())
             self.register_buffer("offset", lattice.offset.clone())
         self.ranges = []
+        self.least = {mode: float(_least_positive(lattice._knots()[mode])) for mode in lattice._logarithmic}
         for mode, (unsorted, factor) in enumerate(zip(lattice._knots(), lattice.tensor.factors, strict=True)):
-            knots, rows = unsorted.sort()
+            knots, rows = (_logarithm(unsorted, self.least[mode]) if mode in self.least else unsorted).sort()
             low, high = (slice(-1), slice(1, None)) if len(knots) > 1 else (slice(None), slice(None))
             lengths = knots[high] - knots[low] if len(knots) > 1 else torch.ones_like(knots)
             tables = {
@@ -202,7 +226,8 @@ class _Frozen(torch.nn.Module):
             starts, lengths, below, above = (
                 getattr(self, f"{name}_{mode}") for name in ("starts", "lengths", "below", "above")
             )
-            position = x[..., mode].to(dtype).clamp(least, greatest)
+            position = x[..., mode].to(dtype)
+            position = (_logarithm(position, self.least[mode]) if mode in self.least else position).clamp(least, greatest)
             interval = ((position.unsqueeze(-1) >= starts[:, 0]).to(torch.int64).sum(-1) - 1).clamp_min(0)
             share = (position - embedding(interval, starts)[..., 0]) / embedding(interval, lengths)[..., 0]
             ends = embedding(interval, below), embedding(interval, above)

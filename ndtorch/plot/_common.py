@@ -46,6 +46,7 @@ class Ruler(NamedTuple):
     names: list[Any]
     is_line: bool  # whether neighbours may be joined
     is_metric: bool  # whether the names are coordinates
+    is_logarithmic: bool = False
 
     @staticmethod
     def of(plan: Plan, labels: tuple[Hashable, ...] | None) -> "Ruler":
@@ -62,7 +63,7 @@ class Ruler(NamedTuple):
         are_numbers = all(checks.is_real(name) and np.isfinite(name) for name in names)
         are_dates = all(isinstance(name, datetime.date | np.datetime64) and name == name for name in names)
         is_metric = (are_numbers or are_dates) and (line is not None or labels is None or plan.size > MOST_LABELS)
-        return Ruler(rows, names, line is not None, is_metric)
+        return Ruler(rows, names, line is not None, is_metric, plan.is_logarithmic)
 
     @property
     def x(self) -> Any:
@@ -72,8 +73,10 @@ class Ruler(NamedTuple):
         """For a curve: many places on the axis, and their coordinates."""
         assert plan.coordinates is not None
         own = plan.coordinates[self.rows]
-        at = np.interp(np.linspace(0, len(own) - 1, _CURVE_POINTS), np.arange(len(own)), own)
-        at = np.union1d(np.union1d(at, own), np.linspace(own[0], own[-1], _CURVE_POINTS))
+        places = plan.to_scale(own)
+        between = np.interp(np.linspace(0, len(own) - 1, _CURVE_POINTS), np.arange(len(own)), places)
+        at = plan.from_scale(np.append(between, np.linspace(places[0], places[-1], _CURVE_POINTS)))
+        at = np.union1d(at.clip(own[0], own[-1]), own)
         if not self.is_metric:
             return np.interp(at, own, np.arange(len(own))), at
         return at if checks.is_real(self.names[0]) else np.datetime64(0, "s") + (at * 86_400).astype("m8[s]"), at
@@ -92,7 +95,7 @@ class Ruler(NamedTuple):
         elif not checks.is_real(self.names[0]):
             locator = dates.AutoDateLocator(minticks=3, maxticks=6)
             ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
-        elif _is_geometric(values := np.sort(np.array(self.names, float))):
+        elif _is_geometric(values := np.unique(np.array(self.names, float))) or self.is_logarithmic:
             _use_logarithms(ax, values)
         elif all(map(checks.is_integer, self.names)):
             ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))

@@ -6,12 +6,11 @@ import numpy as np
 from matplotlib import pyplot, ticker
 
 from .._api.factorization import Factorization
-from .._api.observations import data_and_expected
+from .._api.observations import measurements
 from .._api.selection import RankSelection
 from .._base.types import Array
 from .._inputs.arguments import Arguments
 from .._inputs.data import UNSPECIFIED, Absent
-from .._orders.constraints import plan_of
 from ._common import Ruler, axes_or_new, check_type
 
 _MOST_POINTS = 20_000
@@ -62,9 +61,9 @@ def residuals(
     A trend along a mode shows where its order, or the rank, keeps the model from the data.
     """
     check_type("fit", fit, Factorization)
-    cells, model = data_and_expected(fit, tensor, Arguments(mask=mask, cell_weights=cell_weights, absent=absent))
+    cells, model, own = measurements(fit, tensor, Arguments(mask=mask, cell_weights=cell_weights, absent=absent))
     misses, weights = cells.values.numpy() - model, cells.weights.numpy()
-    rulers = list(map(Ruler.of, map(plan_of, fit.orders, fit.shape), fit.labels))
+    rulers = list(map(Ruler.of, own.plans(), own.description.labels))
     widths = [3.4, *(ruler.inches for ruler in rulers)]
     figure, (overall, *panels) = pyplot.subplots(
         1, len(widths), figsize=(sum(widths), 3.8), width_ratios=widths, layout="constrained"

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib import pyplot
 
 from .._api.factorization import Factorization
-from .._api.observations import data_and_expected
+from .._api.observations import measurements
 from .._api.prediction import Coordinates
 from .._base import checks
 from .._base.arrays import to_numpy
@@ -37,7 +37,7 @@ def subjects(
     ----------
     fit : Factorization
     tensor, mask
-        The data, as they were fitted.
+        The data, as they were given to `factorize` or `with_subjects`.
     which : labels, optional
         Of the subjects, or their positions if they have no labels. By default the first six.
     mode : mode, optional
@@ -56,12 +56,13 @@ def subjects(
     groups = list(itertools.islice(itertools.product(*(range(fit.shape[each]) for each in others)), _MOST_CURVES + 1))
     if len(groups) > _MOST_CURVES or not chosen:
         raise ValueError(f"subjects draws at least one subject, and at most {_MOST_CURVES} curves for each")
-    cells, _ = data_and_expected(fit, tensor, Arguments(mask=mask))
+    cells, _, placed = measurements(fit, tensor, Arguments(mask=mask), may_be_empty=True)
     indices, plan = cells.indices.numpy(), plan_of(fit.orders[along], fit.shape[along])
     ruler = Ruler.of(plan, fit.labels[along])
     x, at = (ruler.x, ruler.names) if plan.coordinates is None else ruler.finer(plan)
     at = at if plan.coordinates is None else np.asarray(at).view(Coordinates)
-    places = np.asarray(ruler.x)[np.argsort(ruler.rows)]
+    of_data = Ruler.of(placed.plans()[along], placed.description.labels[along])
+    places = np.asarray(of_data.x)[np.argsort(of_data.rows)]
     columns = min(len(chosen), _COLUMNS)
     rows = -(-len(chosen) // columns)
     figure, axes = pyplot.subplots(

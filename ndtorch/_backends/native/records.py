@@ -97,6 +97,7 @@ class Pooling(NamedTuple):
     cells: float
     floor: float
     least_loss: float
+    regressors: Array
 
 
 class Problem(NamedTuple):
