@@ -144,6 +144,12 @@ def models(device: str) -> Iterator[Row]:
     ours, theirs = (timed(_training_step(module.to(device), x))[0] / 50 for module in modules)
     yield Row("A training step of a `Lattice`, 10³, rank 4, batch 256", ours, "a cumulative softplus", theirs)
 
+    x = torch.rand(512, 20, device=device)
+    modules = [nd.nn.Lattice.from_data(x, x.sum(-1), ["increasing"] * 20) for _ in range(2)]
+    modules[1]._rising = lambda rows: torch.nn.functional.softplus(rows).cumsum(-1) / rows.shape[-1]
+    ours, theirs = (timed(_training_step(module, x))[0] / 50 for module in modules)
+    yield Row("A training step of `Lattice.from_data`, 20 features, batch 512", ours, "the same, by softplus", theirs)
+
     data = nd.datasets.load_mental_health()
     draw = partial(nd.bootstrap, data.tensor, nd.factorize(data.tensor, 2, data.orders, seed=0), seed=0, device=device)
     draw()

@@ -27,6 +27,9 @@ def curve_cone(order, size, nonnegative=True):
     """A basis, and the inequalities on its coefficients, from SciPy's splines and their derivatives."""
     curve = order if isinstance(order, nd.Curve) else nd.Curve(curvature=order)
     at = np.arange(size, dtype=float) if curve.at is None else curve.at
+    if curve.scale == "log":
+        logs = np.log(np.unique(at[at > 0]))
+        at = np.array([np.log(x) if x else logs[0] - (np.median(np.diff(logs)) if len(logs) > 1 else 1) for x in at])
     points, degree = np.unique((at - at.min()) / (np.ptp(at) or 1)), 3 if curve.df else 1
     if len(points) == 1:
         return np.ones((size, 1)), np.ones((int(nonnegative), 1))

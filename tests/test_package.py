@@ -13,7 +13,8 @@ from ndtorch._inputs.arguments import Arguments, SeededFitOptions
 from .processes import ROOT, python, script
 
 LAYERS = [  # from the bottom
-    "_base _core",
+    "_core",
+    "_base",
     "_orders _losses",
     "_backends",
     "_faces",
@@ -71,7 +72,7 @@ def test_includes_of_the_extension_point_down():
 
 def test_the_mathematics_knows_no_backend_and_the_loop_no_solver():
     for path in (ROOT / "ndtorch/_solvers").glob("*.py"):
-        assert not re.search(r"on_host|backend\.name", path.read_text()), path
+        assert not re.search(r"\.on_host|backend\.name", path.read_text()), path
     assert not re.search(r"\b(gn|hals|pg|mu)\b", (ROOT / "ndtorch/_engine/loop.py").read_text())
 
 

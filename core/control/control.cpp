@@ -106,10 +106,6 @@ Verdict Control::judge(const Policy& policy, Evaluation found) {
     } else {
         momentum_.reject();
     }
-    const bool is_exact_fit = objective() * policy.tolerance.relative < policy.tolerance.floor;
-    if (policy.is_variational && has_ended(policy) && is_exact_fit) {  // with no noise left, the bound is all rounding
-        stopping_.converge();
-    }
     if (exchange_.is_on_trial()) {
         exchange_.record(objective(), iterations());
     }

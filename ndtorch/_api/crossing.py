@@ -17,7 +17,7 @@ from .._orders.plan import Plan
 from .._results.restarts import Description, Restarts
 from .prediction import rows_at
 
-_POINTS = 2048  # on a curve that bends between its coordinates; a chord is then within 1e-6 of it
+_POINTS = 2048  # on a curve that bends between its coordinates; a chord is then within a few millionths of it
 _VALUES_AT_ONCE = 1 << 21
 _FLAT = 1e-9  # as a share of a curve's magnitude
 

@@ -126,7 +126,7 @@ def select_rank(
     Warns
     -----
     ModelWarning
-        If it recommends the greatest rank that it tried, since a greater one may be better.
+        If it recommends the greatest of several ranks, since a greater one may be better.
 
     References
     ----------
@@ -160,7 +160,7 @@ def select_rank(
     found, recommended = _recommend(tried)
     for position, each in enumerate(tried):
         warn_about(each.outcome, convergence=True, model=position == recommended)  # higher ranks overfit by design
-    if recommended == len(tried) - 1:
+    if recommended == len(tried) - 1 > 0:
         _warn_of_the_greatest(candidates[recommended], bool(given))
     fits = {rank: Factorization(each.outcome.restarts) for rank, each in zip(candidates, tried, strict=False)}
     fitted = np.array([fit.loss + _loss_of_a_perfect_fit(fit, data.cells, limit) for fit in fits.values()])

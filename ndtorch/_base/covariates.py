@@ -32,7 +32,7 @@ class Covariates(NamedTuple):
         basis, triangle = np.linalg.qr(self.values - means)
         slopes = np.linalg.inv(triangle) * np.sqrt(count)
         change = np.block([[np.ones((1, 1)), -(means @ slopes)[None]], [np.zeros((len(means), 1)), slopes]])
-        return np.vstack([np.ones(count), basis.T * np.sqrt(count)]), change
+        return np.ascontiguousarray(np.vstack([np.ones(count), basis.T * np.sqrt(count)])), change
 
 
 def plain(covariates: Covariates | None) -> tuple[tuple[Any, ...], Array] | None:

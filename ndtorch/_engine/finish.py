@@ -175,6 +175,7 @@ def with_leverage(restarts: Restarts, model: Model) -> Restarts:
     """For a pooled fit. Its noise is a maximum-likelihood estimate, which does not allow for the shared factors.
 
     At a fixed point of EM, 2 loss / noise**2 is the number of cells less the effective parameters of the pooled rows.
+    A fit that leaves no noise has converged, though its bound is then all rounding.
     """
     if restarts.noise is None:
         return restarts
@@ -183,7 +184,8 @@ def with_leverage(restarts: Restarts, model: Model) -> Restarts:
     with np.errstate(all="ignore"):
         residual = np.nan_to_num(2 * restarts.loss / restarts.noise**2)
     is_exact = restarts.relative_error is not None and restarts.relative_error < _EXACT
-    return dataclasses.replace(restarts, leverage=np.where(is_exact, 0.0, shared / np.maximum(residual, 1.0)))
+    leverage = np.where(is_exact, 0.0, shared / np.maximum(residual, 1.0))
+    return dataclasses.replace(restarts, leverage=leverage, converged=restarts.converged | is_exact)
 
 
 def least_model_first(restarts: Restarts, problem: Problem) -> Restarts:

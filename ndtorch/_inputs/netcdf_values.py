@@ -22,6 +22,7 @@ class _Values(BackendArray):
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.BASIC, self._read)
 
     def _read(self, box: tuple[Any, ...]) -> Array:
+        self._variable.set_auto_maskandscale(True)  # xarray turns it off
         return np.asarray(filled(np.ma.asarray(self._variable[box]), np.nan), self.dtype)
 
 

@@ -1,6 +1,7 @@
 """Files of named arrays: HDF5, AnnData's, NetCDF and zarr. An array stays in its file."""
 
 import importlib.util
+import weakref
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -113,9 +114,13 @@ def read_netcdf(path: Path, key: str | None) -> Any:
     is_classic = start in (b"CDF\x01", b"CDF\x02")
 
     def open_group(group: str | None) -> Any:
-        return xarray.open_dataset(path, engine="scipy" if is_classic else "netcdf4", group=group, cache=False)
+        if is_classic:
+            return xarray.open_dataset(path, engine="scipy", group=group, cache=False)
+        file = _netcdf_file(library, path)
+        return xarray.open_dataset(xarray.backends.NetCDF4DataStore(file[group] if group else file), cache=False)
 
     library = None if is_classic and not importlib.util.find_spec("netCDF4") else optional_library("netCDF4", "NetCDF")
+    file = None if is_classic else _netcdf_file(library, path)
     top = open_group(None).variables
     stored = sum(each.size * np.dtype(each.encoding.get("dtype", "i1")).itemsize for each in top.values())
     if start.startswith(b"CDF") and stored > path.stat().st_size:
@@ -127,9 +132,21 @@ def read_netcdf(path: Path, key: str | None) -> Any:
         return array
     from .netcdf_values import with_values_of
 
-    file = library.Dataset(path)
+    file = _netcdf_file(library, path)
     name, array = _labelled(open_group, _variables_in(file), key)
     return with_values_of(file[name], array) if array.dtype.kind in "biuf" else array
+
+
+_netcdf_files: weakref.WeakValueDictionary[tuple[int, ...], Any] = weakref.WeakValueDictionary()
+
+
+def _netcdf_file(library: Any, path: Path) -> Any:
+    """One handle serves all reads of a file. With text labels, the library crashes once one of several is closed."""
+    status = path.stat()
+    key = (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
+    if (file := _netcdf_files.get(key)) is None:
+        file = _netcdf_files[key] = library.Dataset(path)
+    return file
 
 
 def _variables_in(group: Any) -> list[str]:

@@ -1,11 +1,13 @@
 """The MTTKRP of dense data, by a dimension tree of two branches, each one wide matrix product."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from .._base import threads
 from .._base.reproducible import times_transposed
 from . import tiling
 from .base import Factors, khatri_rao
@@ -83,7 +85,8 @@ class DimensionTree:
         product = khatri_rao(others, factors[0], space).flatten(0, 1)
         out = self._buffer("partial", columns * kept) if keep else None
         multiply = times_transposed if left else torch.mm
-        return multiply(product, matrix, out=out if out is None else out.view(columns, -1))
+        with threads.for_blas(1) if columns == 1 else contextlib.nullcontext():  # BLAS would cut up a vector's sums
+            return multiply(product, matrix, out=out if out is None else out.view(columns, -1))
 
     def _ttv(self, partial: Tensor, side: Factors, position: int) -> Tensor:
         """Finish a contraction that still spans the modes of `side`, keeping the mode at `position`."""

@@ -103,9 +103,9 @@ class Starts:
         for mode, cone in enumerate(problem.cones):
             model = operand.quadratic(GAUSSIAN, columns, mode)
             columns[mode] = problem.backend.update(Cone(cone.plan, cone.signed), columns[mode], model, Move(1, step)).factor
-        (fitted,) = operand.agree(to_host([(model.diagonal() * columns[-1].to(step.dtype) ** 2).sum((1, 2))]))
+        (squares,) = operand.agree(to_host([model.diagonal() * columns[-1].to(step.dtype) ** 2]))
         whole = survey.mass / survey.heaviest * (survey.rms / operand.unit) ** 2
-        residual = math.sqrt(max(1 - fitted[0] / whole, torch.finfo(operand.dtype).eps))
+        residual = math.sqrt(max(1 - squares.sum() / whole, torch.finfo(operand.dtype).eps))
         return _Dominant(columns, residual) if residual < _DOMINANT else None
 
     def _inside_the_domain(self, factors: list[Tensor]) -> tuple[list[Tensor], Tensor]:

@@ -98,7 +98,7 @@ def _outlook(problem: Problem) -> _Outlook:
     if not problem.is_patient:
         return _ASKED_FOR
     plans = (problem.cones[mode].plan for mode in problem.free_modes)
-    return _DOUBTFUL if all(plan.title in ("free", "unimodal") for plan in plans) else _PROMISING
+    return _PROMISING if any(plan.is_convex and not plan.is_free for plan in plans) else _DOUBTFUL
 
 
 def _warm_up(outlook: _Outlook, first_trial: float) -> int:

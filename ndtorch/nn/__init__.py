@@ -6,6 +6,7 @@ Parameters are unconstrained and are projected on use, so every optimizer keeps 
 from ._encoder import Encoder
 from ._lattice import Lattice
 from ._monotone import Monotone
+from ._signed import _SignedLattice  # noqa: F401  pickles look for it here
 from ._tensor import NDTensor
 
 __all__ = ["Encoder", "Lattice", "Monotone", "NDTensor"]

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from .._inputs.factors import read_rows
 from .._inputs.labelled import is_labelled
 from .._inputs.orders import per_mode
 from .._orders.constraints import plan_of
+from ._features import read_features
 from ._tensor import NDTensor, require_tensor
 
 # Adam follows gradients that grow, but after large ones its steps stay short. So the scale reaches targets from below.
@@ -68,6 +69,64 @@ class Lattice(torch.nn.Module):
             first = math.log(_FIRST_SCALE) / _SCALE_PACE
             self.raw_offset = torch.nn.Parameter(like.new_zeros(()))
             self.raw_scale = torch.nn.Parameter(like.new_zeros(()).masked_fill(tensor._is_new(), first))
+
+    @staticmethod
+    def from_data(
+        X: Any,
+        y: Any,
+        orders: Any,
+        *,
+        rank: int = 8,
+        knots: int = 12,
+        categorical: Iterable[Any] = (),
+        bounds: tuple[float | None, float | None] | None = None,
+    ) -> "Lattice":
+        """An untrained model of a table, which is monotone in each ordered feature whatever its parameters are.
+
+        Half its terms are added and half subtracted, so features may reinforce one another or substitute for one
+        another. The data only place the knots, and set the offset and scale. Train it with Adam at a rate of 0.01.
+
+        Parameters
+        ----------
+        X : (n, features) array, tensor or DataFrame
+            NaN is a missing value, for which each feature learns a row of its own.
+        y : (n,) or (n, outputs) array, tensor or DataFrame
+        orders : sequence with one order per feature, or dict by position or column name
+            None, "increasing" or "decreasing"; or, for a categorical feature, a `Poset` on its codes.
+        rank : int
+            The number of products. One more term holds the features' main effects.
+        knots : int
+            For each feature. They lie at quantiles, or at the distinct values if there are no more than this.
+        categorical : sequence of positions or column names
+            Features that hold integer codes from 0. A code that was not seen counts as missing. A pandas categorical
+            is one without being listed, and its `cat.codes` are what the model takes.
+        bounds : (low, high), optional
+            The outputs stay within them. Either may be None.
+
+        Returns
+        -------
+        Lattice
+            It maps (n, features) tensors to the shape of `y`.
+
+        References
+        ----------
+        Morioka, Louidor and Bakst (2021), Monotonic Kronecker-factored lattice.
+
+        Examples
+        --------
+        >>> X = torch.rand(100, 2)
+        >>> model = nd.nn.Lattice.from_data(X, X.sum(1) - X.prod(1), ["increasing", "increasing"])
+        >>> model(X).shape
+        torch.Size([100])
+        """
+        from ._signed import _SignedLattice
+
+        like = X if isinstance(X, Tensor) and X.is_floating_point() else torch.empty(0, device=getattr(X, "device", None))
+        rank, count = checks.integer("rank", rank, 1), checks.integer("knots", knots, 2)
+        features = read_features(X, orders, count, categorical, working_dtype(like))
+        if len(y) != len(X):
+            raise ValueError(f"X has {len(X)} rows, but y has {len(y)}")
+        return _SignedLattice(features, y, rank, bounds).to(like.device, like.dtype)
 
     @classmethod
     def from_factorization(cls, fit: Factorization, knots: Any = None, *, affine: bool = False) -> "Lattice":

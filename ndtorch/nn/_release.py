@@ -35,11 +35,16 @@ def _released(gradient: Tensor, fitted: Tensor, edges: Tensor | None, order: str
         reach = torch.finfo(gradient.dtype).eps ** 0.5 * torch.where(size > 0, size, 1.0)
         probe = fitted - reach * (derivative / derivative.abs().amax(-1, keepdim=True)).detach().nan_to_num(0.0)
         return solve_on_face(derivative, None, probe, edges, order, nonnegative).to(gradient.dtype)
-    ordered, ranks = fitted.sort(-1)
+    if order == "free":
+        return torch.where((fitted > 0) | (gradient < 0), gradient, 0.0) if nonnegative else gradient
+    ordered, ranks = (fitted, None) if order == "increasing" else fitted.sort(-1)
     steps = torch.nn.functional.pad(ordered[..., 1:] != ordered[..., :-1], (1, 0)).cumsum(-1)
-    levels = steps.gather(-1, ranks.argsort(-1)) + (fitted > 0)
+    levels = (steps if ranks is None else steps.gather(-1, ranks.argsort(-1))) + (fitted > 0)
     scaled = (derivative / derivative.abs().amax(-1, keepdim=True)).detach().nan_to_num(0.0)
     probe = _isotonic(3 * levels - scaled, edges, order, nonnegative)
+    if order == "increasing" and not (torch.is_grad_enabled() or is_transformed()):  # no derivative of it is needed
+        moved = (3 * levels - probe) * derivative.abs().amax(-1, keepdim=True)
+        return torch.where(probe == 3 * levels - scaled, derivative, moved).to(gradient.dtype)
     label = torch.ops.ndtorch.blocks(probe, edges, order, "auto")
     return mean_of_blocks(derivative, probe, label, nonnegative).to(gradient.dtype)
 
@@ -94,7 +99,11 @@ class _OnTheHost(torch.autograd.Function):
         if ctx.plan.is_free:
             released = np.where((values > 0) | (derivative < 0), derivative, 0) if nonnegative else derivative
             return torch.from_numpy(released), None, None, None
-        levels = np.searchsorted(np.sort(values, None), values) + (values > 0)
+        if ctx.plan.direction == 1:  # ties are neighbours
+            levels = (values > 0).astype(np.int64)
+            levels[..., 1:] += (values[..., 1:] != values[..., :-1]).cumsum(-1)
+        else:
+            levels = np.searchsorted(np.sort(values, None), values) + (values > 0)
         scale = float(abs(derivative).max()) or 1.0
         moved = 3.0 * levels - derivative / scale
         probe = _project_rows(ctx.plan, moved, nonnegative)
@@ -117,7 +126,7 @@ def project_and_release(x: Tensor, _: None, edges: Tensor | None, order: str, no
     is_quick = (
         is_plain
         and x.dtype in (torch.float32, torch.float64)
-        and 0 < x.numel() <= _MOST_ON_THE_HOST
+        and 0 < x.numel() <= _MOST_ON_THE_HOST * (16 if order in ("increasing", "free") else 1)
         and not is_curve(order)
     )
     return (_OnTheHost if is_quick and not torch._C._len_torch_dispatch_stack() else _Anywhere).apply(

@@ -17,8 +17,10 @@ from .._inputs.model import read_modes
 from .._inputs.orders import read_orders, read_orders_of_factors
 from .._operands.cp import cp_to_tensor
 from .._projection import is_transformed
+from . import _together
 from ._monotone import Monotone
 
+_DIRECTIONS = {"increasing": 1, "decreasing": -1}
 _REVIVED = 0.25  # the least entry of a revived column; a new one's are near 1
 
 
@@ -91,13 +93,30 @@ class NDTensor(torch.nn.Module):
         """(size, rank) per mode, with every column in its order cone."""
         return [cone.forward(factor) for cone, factor in zip(list(self._cones)[1:], self.raw_factors, strict=True)]
 
+    def _projected(self) -> tuple[Tensor, list[Tensor]]:
+        """`weights` and `factors`, in as few calls as can be."""
+        raw, orders = [self.raw_weights, *self.raw_factors], [None, *self.orders]
+        if is_transformed() or torch.jit.is_tracing() or any(type(each) is not torch.nn.Parameter for each in raw):
+            return self.weights, self.factors
+        plain = [place for place in range(len(raw)) if place - 1 not in self.signed]
+        free = [place for place in plain if orders[place] is None]
+        chains = [place for place in plain if isinstance(orders[place], str) and orders[place] in _DIRECTIONS]
+        done = dict(zip(free, _together.nonnegative([raw[place] for place in free]), strict=True))
+        if _together.pays([raw[place].shape for place in chains]):
+            directions = [_DIRECTIONS[str(orders[place])] for place in chains]
+            done |= zip(chains, _together.chains([raw[place] for place in chains], directions), strict=True)
+        weights, *factors = (
+            done[place] if place in done else self._cones[place].forward(each) for place, each in enumerate(raw)
+        )
+        return weights, factors
+
     def _lifted(self) -> tuple[Tensor, list[Tensor], Tensor | None]:
         """Weights and factors for gradients to pass through, and which components must still add nothing.
 
         A component with two zeros among its weight and columns has no gradient at all, and would stay dead. So those
         zeros stand as ones in its gradient.
         """
-        weights, factors = self.weights, self.factors
+        weights, factors = self._projected()
         is_plain = type(weights) is Tensor and not is_transformed()
         zeros = torch.stack([weights, *(factor.detach().abs().amax(0) for factor in factors)]) == 0
         count = zeros.sum(0)

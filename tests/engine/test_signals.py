@@ -52,8 +52,8 @@ def test_the_command_saves_its_output_on_sigterm(tmp_path):
         import os, signal
         from ndtorch._cli import main
         from ndtorch._engine import loop
-        iterate, turns = loop.iterate, iter(range(1000))
-        loop.iterate = lambda *given: (next(turns) == 6 and os.kill(os.getpid(), signal.SIGTERM)) or iterate(*given)
+        iterate, turns = loop.iterate_last, iter(range(1000))
+        loop.iterate_last = lambda *given: (next(turns) == 6 and os.kill(os.getpid(), signal.SIGTERM)) or iterate(*given)
         main("fit data.npy --rank 2 --tol 0 --out fit.npz".split())
     """
     assert script(code, cwd=tmp_path, check=False).returncode == -signal.SIGTERM
@@ -96,7 +96,7 @@ def test_a_bad_output_is_found_before_the_fit(tmp_path, monkeypatch, capsys, out
     np.save("data.npy", N)
     (tmp_path / "link").symlink_to("missing/fit.npz")
     monkeypatch.setattr("os.fsync", disk_is_full)
-    monkeypatch.setattr("ndtorch._engine.loop.iterate", lambda *_: pytest.fail("the fit began"))
+    monkeypatch.setattr("ndtorch._engine.loop.iterate_last", lambda *_: pytest.fail("the fit began"))
     assert main(["fit", "data.npy", "--rank", "2", "--out", out]) == 1
     assert message in capsys.readouterr().err
 

@@ -119,8 +119,8 @@ def test_a_pt_file_may_hold_only_tensors(capsys):
 
 
 def test_ctrl_c_saves_the_work_so_far(monkeypatch):
-    iterate, before = loop.iterate, signal.signal(signal.SIGINT, signal.default_int_handler)
-    monkeypatch.setattr(loop, "iterate", lambda *state: signal.raise_signal(signal.SIGINT) or iterate(*state))
+    iterate, before = loop.iterate_last, signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr(loop, "iterate_last", lambda *state: signal.raise_signal(signal.SIGINT) or iterate(*state))
     try:
         assert main(f"fit data.npy {COMMON}".split()) == 130
     finally:

@@ -44,12 +44,14 @@ def test_large_and_bad_diagrams():
 
 
 def test_convergence_and_the_rank_curve():
-    selection = nd.select_rank(N, 2, restarts=3, folds=2, seed=0)
+    with pytest.warns(nd.ModelWarning, match="greatest rank"):
+        selection = nd.select_rank(N, 2, restarts=3, folds=2, seed=0)
     lines = nd.plot.convergence(selection.fit).axes[0].lines
     assert [line.get_ydata()[-1] for line in lines] == [restart.loss for restart in selection.fit.restarts]
     ax = pyplot.subplots()[1]
     assert nd.plot.rank_curve(selection, ax=ax) is ax.figure
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), selection.loss)
+    assert [bar.get_height() for bar in ax.figure.axes[1].patches] == selection.stability.tolist()
 
 
 def test_names_colours_doses_and_text_stay_legible():

@@ -35,8 +35,8 @@ ENTRIES = ["factorize", "transform", "select_rank", "bootstrap", "tensorly", "sk
 # What matters only under one value of an option must itself be a value of that option, or it will not meet the others:
 # an estimated dispersion is a loss of its own, and a spline at irregular times an order of its own.
 OPTIONS = {
-    "entry": [*ENTRIES, "predict"],
-    "order": [*ORDERS, "irregular spline"],
+    "entry": [*ENTRIES, "predict", "with_subjects"],
+    "order": [*ORDERS, "irregular spline", "automatic spline"],
     "loss": list(LOSSES),
     "solver": ["auto", *(name for name in SOLVERS if name != "em")],
     "storage": ["dense", "sparse", "streamed"],
@@ -46,7 +46,7 @@ OPTIONS = {
     "signed": [False, True],
     "known": [False, True],
     "fixed": [False, True],
-    "pooled": [False, True],
+    "pooled": [False, True, "covariates"],
     "init": ["random", "als", "given"],
     "penalty": ["none", "l1", "l2"],
     "dtype": ["float64", "float32"],
@@ -62,7 +62,7 @@ def is_negative_binomial(case):
 def order_of(case, size):
     if case.order == "irregular spline":
         return nd.Curve("increasing", df=5, at=np.sort(np.random.default_rng(0).random(size)))
-    return ORDERS[case.order](size)
+    return nd.Curve("increasing", df="auto") if case.order == "automatic spline" else ORDERS[case.order](size)
 
 
 def may_be_saturated(case):
@@ -98,6 +98,7 @@ def clashes(case):
             case.entry == "command" and (loss.flag is None or case.known or case.fixed or case.init == "given")
         )
         or (case.entry == "tensorly" and (case.solver != "auto" or case.weights != "none" or case.known or case.pooled))
+        or (case.entry in ("command", "sklearn") and case.pooled == "covariates")
         or (case.entry in ("tensorly", "sklearn") and case.backend != "auto")
         or (case.entry == "tensorly" and (case.penalty == "l2" or (case.signed and case.penalty == "l1")))
         or (case.entry == "tensorly" and case.fixed and case.init != "given")
@@ -151,8 +152,9 @@ def pose(case, folder):
     shape = (shape[0], VISITS * shape[0], *shape[2:]) if case.order == "irregular spline" else shape
     orders = [None, order_of(case, shape[1]), *[None] * (len(shape) - 2)]
     factors = [rng.random((size, rank)) ** 2 + 0.05 for size in shape]
-    rough = np.sort(factors[1] ** rng.uniform(0.3, 3, rank), 0) + 0.3 * factors[1]
-    factors[1] = nd.project(rough[::-1] if case.order == "decreasing" else rough, orders[1], 0) + 0.05
+    uneven = np.sort(factors[1] ** rng.uniform(0.3, 3, rank), 0) + 0.3 * factors[1]
+    shaped = nd.Curve("increasing", df=4) if case.order == "automatic spline" else orders[1]  # every spline holds a cubic
+    factors[1] = nd.project(uneven[::-1] if case.order == "decreasing" else uneven, shaped, 0) + 0.05
     if case.data == "collinear":
         factors[-1] = factors[-1][:, :1] + 0.01 * factors[-1]
     model = oracles.model(np.ones(rank), factors).numpy()
@@ -177,6 +179,7 @@ def pose(case, folder):
         **({"known": {1: factors[1][:, :1]}} if case.known else {}),
         **({"fixed_modes": list(range(1, len(shape)))} if case.fixed else {}),
         **({"pooled": 0} if case.pooled else {}),
+        **({"covariates": {"group": np.arange(shape[0]) % 2}} if case.pooled == "covariates" else {}),
         **({} if case.penalty == "none" else {case.penalty: 0.01}),
         "restarts": 2,
         "max_iter": 200,

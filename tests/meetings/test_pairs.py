@@ -56,7 +56,8 @@ def model_of(case, fit):
 def check(case, posed, fit):
     """Feasible, with the loss of its own factors; and if it says that it converged, block descent gains no more."""
     for mode, factor in enumerate(fit.factors):
-        assert oracles.is_feasible(factor, posed.orders[mode], not (case.signed and mode == 0))
+        order = fit.orders[mode] if case.order == "automatic spline" else posed.orders[mode]
+        assert oracles.is_feasible(factor, order, not (case.signed and mode == 0))
         assert np.asarray(factor).dtype == case.dtype
     if case.known:
         np.testing.assert_allclose(fit.factors[1][:, :1], posed.options["known"][1], rtol=1e-6)
@@ -68,17 +69,33 @@ def check(case, posed, fit):
     if fit.converged and not (case.pooled or case.penalty != "none"):
         weights = fit.weights * (fit.expected().sum() if case.loss == "multinomial" else 1)
         loss = fit._restarts.description.loss  # with any dispersion that was estimated
+        posed = posed._replace(orders=fit.orders)  # and any smoothness
         further = factorize(posed, loss=loss, init=(weights, fit.factors), solver="pg", restarts=1, max_iter=20, tol=0)
         assert further.loss > (1 - 2e-3) * fit.loss - slack
 
 
 def through_transform(case, posed, folder):
     fit = factorize(posed)
-    scores = fit.transform(posed.tensor, **only(posed, *OF_THE_DATA, "l1", "l2"))
+    scores = fit.transform(posed.tensor, **only(posed, *OF_THE_DATA, "l1", "l2", "covariates"))
     assert oracles.is_feasible(np.asarray(scores), None, not case.signed)
     if fit.converged and case.loss != "multinomial":
         loss = true_loss(case, posed, oracles.model(fit.weights, [scores, *fit.factors[1:]]), fit.dispersion)
         assert loss <= 1.02 * fit.loss + 1e-6 * np.nansum(posed.weights * posed.dense)
+    return fit
+
+
+def through_with_subjects(case, posed, folder):
+    fit = factorize(posed)
+    new = fit.with_subjects(posed.tensor, mode=0, **only(posed, *OF_THE_DATA, "l1", "l2", "covariates"))
+    assert all(np.array_equal(held, own) for held, own in zip(new.factors[1:], fit.factors[1:], strict=True))
+    slack = 1e-6 * np.nansum(posed.weights * posed.dense)
+    assert new.loss == pytest.approx(true_loss(case, posed, model_of(case, new), fit.dispersion), rel=2e-3, abs=slack)
+    if case.order in ("increasing", "polygon", "spline", "log scale"):
+        cells = {mode: 0 for mode in range(len(fit.shape)) if mode != 1}
+        first, last = np.asarray(new.expected())[0].reshape(fit.shape[1], -1)[[0, -1], 0]
+        if abs(last - first) > 1e-3 * abs(last):
+            place = new.crossing(cells, (first + last) / 2, along=1)
+            assert new.predict(cells | {1: place}) == pytest.approx((first + last) / 2, rel=1e-3, abs=1e-3 * abs(last))
     return fit
 
 
@@ -118,7 +135,7 @@ def through_tensorly(case, posed, folder):
     fit = factorize(posed)
     assert all(
         oracles.is_feasible(each, order, not case.signed)
-        for each, order in zip(found.factors, posed.orders, strict=True)
+        for each, order in zip(found.factors, fit.orders, strict=True)
     )
     model = oracles.model(*found) * (fit.expected().sum() if case.loss == "multinomial" else 1)
     assert true_loss(case, posed, model, fit.dispersion) == pytest.approx(fit.loss, rel=0.01, abs=1e-4)
@@ -158,6 +175,7 @@ def order_flag(order, folder):
         order.trend,
         order.curvature,
         order.df and f"df={order.df}",
+        order.scale == "log" and "log",
         order.at is not None and f"at={folder}/at.txt",
     ]
     return "curve:" + ",".join(filter(None, words))

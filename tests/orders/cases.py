@@ -16,4 +16,5 @@ ORDERS = {
     "convex": lambda size: "convex",
     "polygon": lambda size: nd.Curve("increasing", "concave", at=np.arange(size) ** 1.5),
     "spline": lambda size: nd.Curve("increasing", df=5),
+    "log scale": lambda size: nd.Curve("increasing", "concave", at=np.arange(size) ** 3.0, scale="log"),
 }

@@ -113,7 +113,7 @@ def test_compression_cuts_the_reads_of_a_streamed_tensor_tenfold(tmp_path, monke
     mapped, sizes, read = np.load(tmp_path / "data.npy", "r"), [], DenseCells.read
     monkeypatch.setattr(DenseCells, "read", lambda self, box: sizes.append(self.values[box].size) or read(self, box))
     fits, reads = [], []
-    for solver in ("auto", "hals"):
+    for solver in ("gn", "hals"):
         sizes.clear()
         fits.append(
             nd.factorize(
