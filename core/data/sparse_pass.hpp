@@ -28,22 +28,20 @@ class SparsePass {
         Index row = 0;
         for (Index other = 0; other < length(factors); ++other) {
             const View<double>& factor = factors[other].values();
-            for (Index i = 0; i < factor.columns && other != mode; ++i, ++row) {
-                for (Index r = 0; r < factor.rows; ++r) {
-                    table_[row][r] = static_cast<Real>(factor[r][i]);
-                }
+            if (other != mode) {
+                transpose_into(table_.some_rows(row, factor.columns), factor);
+                row += factor.columns;
             }
         }
     }
 
     void contract(const CsrView<Real>& cells, const Loss& loss, Output output, const View<double>& first,
                   const View<double>& second) {
+        if (output == Output::mttkrp) {
+            mttkrp(cells, first);
+            return;
+        }
         for_each_row(cells, loss, false, [&](Index row, Space& space) {
-            if (output == Output::mttkrp) {
-                mttkrp(cells, row, space.mttkrp.data);
-                write(space.mttkrp.data, first, row);
-                return;
-            }
             sum_terms(output, at_row(row, space));
             write(space.first.totals(), first, row);
             if (output == Output::hessian) {
@@ -77,6 +75,7 @@ class SparsePass {
 
   private:
     static constexpr Index rows_per_task = 64;
+    static constexpr Index least_tasks = 32;
 
     struct Space {
         SparseRow<Real> row;
@@ -87,16 +86,28 @@ class SparsePass {
         std::vector<Index> components;  // all of them
     };
 
+    static void transpose_into(const View<Real>& out, const View<double>& factor) {
+        constexpr Index per_task = 1024;
+        parallel_for(divide_up(out.rows, per_task), static_cast<double>(out.rows * out.columns), [&](Index task) {
+            for (Index i = task * per_task; i < std::min(out.rows, (task + 1) * per_task); ++i) {
+                for (Index r = 0; r < out.columns; ++r) {
+                    out[i][r] = static_cast<Real>(factor[r][i]);
+                }
+            }
+        });
+    }
+
+    Index rows_of_a_task() const { return std::clamp<Index>(own_.columns / least_tasks, 1, rows_per_task); }
+
     template <class Function>
     void for_each_row(const CsrView<Real>& cells, const Loss& loss, bool keeps_chunks, Function function) {
         const Index rank = own_.rows;
         const Index size = own_.columns;
-        const Index per_task = std::clamp<Index>(size / 16, 1, rows_per_task);
+        const Index per_task = rows_of_a_task();
         const auto nanoseconds = static_cast<double>(cells.count * rank);
         parallel_for(divide_up(size, per_task), nanoseconds, spaces_, [&](Index task, Space& space) {
             [[maybe_unused]] const FlushTinyNumbers<Real> flush;
             space.row.begin_pass(cells, table_, loss, keeps_chunks);
-            space.mttkrp.reshape(1, rank);
             space.components.resize(rank);
             std::iota(space.components.begin(), space.components.end(), 0);
             for (Index row = task * per_task; row < std::min(size, (task + 1) * per_task); ++row) {
@@ -168,7 +179,7 @@ class SparsePass {
     // Some vectors of the row's sum, from r on. Cells go two at a time, or four, to hide an addition's latency.
     template <int Vectors, class Product>
     static void sum_products(const Real* values, Index first, Index stop, Index r, Product product, Real* out) {
-        constexpr int at_once = Vectors == 1 ? 4 : 2;
+        constexpr int at_once = Vectors <= 2 ? 4 : 2;
         std::array<Vector<Real>, static_cast<std::size_t>(at_once) * Vectors> sums;
         NDTORCH_UNROLL
         for (int slot = 0; slot < at_once * Vectors; ++slot) {
@@ -189,19 +200,38 @@ class SparsePass {
                 add(slot, first);
             }
         }
-        if constexpr (Vectors == 1) {
-            store(out + r, (sums[0] + sums[1]) + (sums[2] + sums[3]));
-        } else {
-            NDTORCH_UNROLL
-            for (int v = 0; v < Vectors; ++v) {
-                store(out + r + v * lanes<Real>, sums[v] + sums[Vectors + v]);
+        NDTORCH_UNROLL
+        for (int v = 0; v < Vectors; ++v) {
+            Vector<Real> sum = sums[v] + sums[Vectors + v];
+            if constexpr (at_once == 4) {
+                sum += sums[2 * Vectors + v] + sums[3 * Vectors + v];
             }
+            store(out + r + v * lanes<Real>, sum);
         }
     }
 
-    NDTORCH_FLATTEN void mttkrp(const CsrView<Real>& cells, Index row, Real* out) const {
-        const Index first = cells.starts[row];
-        const Index stop = cells.starts[row + 1];
+    void mttkrp(const CsrView<Real>& cells, const View<double>& out) {
+        const Index size = own_.columns;
+        const Index per_task = rows_of_a_task();
+        const double nanoseconds = 0.15 * static_cast<double>((cells.count + size) * own_.rows);
+        parallel_for(divide_up(size, per_task), nanoseconds, spaces_, [&](Index task, Space& space) {
+            [[maybe_unused]] const FlushTinyNumbers<Real> flush;
+            const Index top = task * per_task;
+            const Index count = std::min(per_task, size - top);
+            Matrix<Real>& sums = space.mttkrp;
+            sums.reshape(per_task, own_.rows);
+            for (Index row = 0; row < count; ++row) {
+                sum_row(cells, cells.starts[top + row], cells.starts[top + row + 1], sums[row]);
+            }
+            for (Index r = 0; r < own_.rows; ++r) {
+                for (Index row = 0; row < count; ++row) {
+                    out[r][top + row] = sums[row][r];
+                }
+            }
+        });
+    }
+
+    NDTORCH_FLATTEN void sum_row(const CsrView<Real>& cells, Index first, Index stop, Real* out) const {
         with_products(cells, [&](auto product) {
             for (Index r = 0; r < own_.rows; r += 4 * lanes<Real>) {
                 const Index vectors = divide_up(own_.rows - r, lanes<Real>);

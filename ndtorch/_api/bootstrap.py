@@ -24,7 +24,7 @@ from .._operands.cells import Cells, DenseCells, SparseCells, StackedCells
 from .._operands.observed import Parts
 from .._results.comparison import best_match
 from .._results.restarts import Restarts
-from .concurrency import fits_at_once, map_at_once
+from .concurrency import Sharing, map_at_once, sharing_of
 from .factorization import Factorization
 from .fitting import run_request
 from .intervals import Bootstrap
@@ -86,8 +86,8 @@ def bootstrap(
         return part, _dispersions(part, cells, request.model, limit) if request.model.loss.is_estimated else []
 
     are_stacked = math.prod(data.cells.shape) <= MOST_STACKED_CELLS  # then they are one fit already
-    at_once = 1 if are_stacked else fits_at_once(request, data.cells, draws)
-    results = map_at_once(refit, _resampled(data, own, request, draws, generator), at_once)
+    sharing = Sharing() if are_stacked else sharing_of(request, data.cells, draws)
+    results = map_at_once(refit, _resampled(data, own, request, draws, generator), sharing)
     refits, dispersions = Restarts.join([part for part, _ in results]), [each for _, found in results for each in found]
     if refits.noise is not None:
         refits = dataclasses.replace(refits, noise=refits.noise * noise_inflation(own))

@@ -24,7 +24,7 @@ from .._operands.routes import visited_cells
 from .._orders.cone import Cone
 from .._results.comparison import best_match
 from .._results.restarts import Restarts
-from .concurrency import fits_at_once, map_at_once
+from .concurrency import map_at_once, sharing_of
 from .diagnosis import warn_about
 from .factorization import Factorization
 from .fitting import outcome_of
@@ -209,7 +209,7 @@ def _try(request: Request, folds: list[Fold], below: _Rank | None) -> _Rank:
         return outcome._replace(restarts=best), fold.losses(loss, CP(*best.cp()), outcome.survey)
 
     count = len(earlier)
-    outcomes, losses = zip(*map_at_once(fit, range(count), fits_at_once(request, request.data.cells, count)), strict=True)
+    outcomes, losses = zip(*map_at_once(fit, range(count), sharing_of(request, request.data.cells, count)), strict=True)
     return _Rank(outcomes[0], [each.restarts for each in outcomes[1:]], list(losses[1:]))
 
 

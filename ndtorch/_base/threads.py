@@ -18,6 +18,33 @@ def count() -> int:
     return getattr(_own, "count", None) or torch.get_num_threads()
 
 
+@contextlib.contextmanager
+def in_turn(lock: threading.Lock) -> Iterator[None]:
+    """Run Python only while holding the lock, and so not beside the other threads that use it.
+
+    torch lets go of the interpreter in every operator. Small fits in several threads would spend their time on that.
+    """
+    _own.lock = lock
+    try:
+        with lock:
+            yield
+    finally:
+        _own.lock = None
+
+
+@contextlib.contextmanager
+def out_of_turn() -> Iterator[None]:
+    """For a long call into the extension, during which others may have their turn."""
+    if (lock := getattr(_own, "lock", None)) is None:
+        yield
+        return
+    lock.release()
+    try:
+        yield
+    finally:
+        lock.acquire()
+
+
 @cache
 def _setter(name: str) -> Any:
     return openmp.find(name)

@@ -50,9 +50,8 @@ def exchange(solver: Solver, state: State, reserves: State | None) -> Exchanged:
         ended, gains[over] = _ended(solver, state.take(over), own)
         state = state.replacing(over, ended)
     if (due := np.flatnonzero(solver.control.wants_exchange(state.control))).size:
-        chosen, trials = _trials(solver, state, due)
-        if trials is not None:
-            own = state.updated(random_columns=[]).take(chosen)
+        if started := _trials(solver, state, due):
+            chosen, trials, own = started
             state, reserves = state.replacing(chosen, trials), reserves.joined_with(own) if reserves else own
     return Exchanged(state, reserves, gains)
 
@@ -77,16 +76,16 @@ def _measured(problem: Problem, state: State) -> tuple[Array, Array]:
     return objective, objective - penalty
 
 
-def _trials(solver: Solver, state: State, due: Array) -> tuple[Array, State | None]:
-    """The positions of the due restarts that have a component to spare, and their states after the exchange."""
+def _trials(solver: Solver, state: State, due: Array) -> tuple[Array, State, State] | None:
+    """Of the due restarts that have a component to spare: their positions, their new states, and their reserves."""
     problem, losses = solver.problem, field(state.control, "lost_trials")[due]
     factors = _on_host(state.factors, due)
     with np.errstate(all="ignore"):
         merger = cheapest_merger(factors, max(len(cone.rays) for cone in problem.cones), problem.avoids_zero)
         unexplained = 2 * abs(field(state.control, "objective")[due]) / problem.magnitude  # a share, like the costs
-        (iterations,) = problem.operand.agree([_iterations(merger, unexplained, losses, problem.rank)])
+        iterations, is_last = problem.operand.agree(list(_allowance(merger, unexplained, losses, problem.rank)))
     if not (own := np.flatnonzero(iterations)).size:
-        return own, None
+        return None
 
     trials = state.take(due[own])
     merged = [factor[own] for factor in merger.applied_to(factors)]
@@ -100,7 +99,9 @@ def _trials(solver: Solver, state: State, due: Array) -> tuple[Array, State | No
     problem.operand.select(trials.ids)
     objective, control = problem.objective(feasible), trials.control.clone()
     solver.control.begin_trial(control, *problem.operand.agree(to_host([objective])), iterations[own])
-    return due[own], trials.updated(control=control, factors=feasible, own=solver.begin(feasible, objective))
+    reserves = trials.updated(control=trials.control.clone(), random_columns=[])
+    field(reserves.control, "lost_trials")[(is_last[own] > 0) & (field(trials.control, "converged") > 0)] = np.inf
+    return due[own], trials.updated(control=control, factors=feasible, own=solver.begin(feasible, objective)), reserves
 
 
 def _on_host(factors: list[Tensor], positions: Array) -> list[Array]:
@@ -110,14 +111,14 @@ def _on_host(factors: list[Tensor], positions: Array) -> list[Array]:
     return [each.astype(np.float64) for each in to_host([factor.index_select(0, index) for factor in factors])]
 
 
-def _iterations(merger: Merger, unexplained: Array, losses: Array, rank: int) -> Array:
-    """That each trial may take; zero where none is to be made."""
+def _allowance(merger: Merger, unexplained: Array, losses: Array, rank: int) -> tuple[Array, Array]:
+    """The iterations that each trial may take, which are zero if none is to be made; and whether it is the last."""
     is_negligible = merger.cost < _NEGLIGIBLE * merger.typical_cost
     is_cheap = merger.cost < np.where(is_negligible, _MOST_COST_IF_NEGLIGIBLE, _MOST_COST) * unexplained
     is_conspicuous = merger.cost < _CONSPICUOUS * np.minimum(merger.typical_cost, unexplained)
     usual = min(round(_ITERATIONS_PER_COMPONENT * rank), _MOST_ITERATIONS)
-    may_try = np.where(is_conspicuous, losses * _COMPONENTS_PER_TRIAL < rank, is_cheap & (losses == 0))
-    return usual * may_try * (1 + is_conspicuous)
+    is_last = ~is_conspicuous | ((losses + 1) * _COMPONENTS_PER_TRIAL >= rank)
+    return usual * (is_cheap.astype(np.int64) + is_conspicuous), is_last
 
 
 def _new_columns(merged: list[Array], component: Array, state: State, residual: Array) -> list[Array]:

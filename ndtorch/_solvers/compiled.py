@@ -11,6 +11,7 @@ from .._backends.interface import Kronecker, Resident
 from .._backends.native import records
 from .._backends.native.engine import engine
 from .._backends.portable import packed
+from .._base import threads
 from .._base.types import Array
 from .control import field
 from .iteration import Changes
@@ -51,10 +52,10 @@ def problem_record(solver: Solver) -> records.Problem:
 
 
 class CompiledLoop:
-    def __init__(self, solver: Solver, cells: Resident, threads: int) -> None:
+    def __init__(self, solver: Solver, cells: Resident, most_threads: int) -> None:
         formula = solver.problem.loss.formula
         assert formula
-        self._loop = _core.Loop(engine(), problem_record(solver), records.Data.of(cells), formula, threads)
+        self._loop = _core.Loop(engine(), problem_record(solver), records.Data.of(cells), formula, most_threads)
         self._solver = solver
 
     def adopt_compression(self) -> None:
@@ -68,7 +69,8 @@ class CompiledLoop:
         ids, columns = new.ids.numpy(), _arrays(state.random_columns)
         batch = records.StateBatch(ids, new.control.numpy(), _arrays(new.factors), columns, own)
         changes = np.empty((len(state), max(1, min(last - state.iteration, _MOST_CHANGES // len(state)))))
-        self._loop.advance(batch, last, _SECONDS_PER_CALL, changes)
+        with threads.out_of_turn():
+            self._loop.advance(batch, last, _SECONDS_PER_CALL, changes)
         ran = (field(new.control, "n_iter") - field(state.control, "n_iter")).astype(np.int64)
         made = changes[np.arange(changes.shape[1]) < ran[:, None]]
         return new.updated(random_columns=state.random_columns), Changes(ran, made)
