@@ -4,12 +4,12 @@ import argparse
 import warnings
 from collections.abc import Sequence
 
-from .._api.factorization import load
 from .._base.checks import ConvergenceWarning, ModelWarning
 from .arguments import UsageError, parser
 from .check import check
 from .fit import fit
 from .report import report
+from .show import show
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -20,19 +20,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             for category in (ConvergenceWarning, ModelWarning, RuntimeWarning):
                 warnings.simplefilter("default" if category is RuntimeWarning else "always", category)
             warnings.showwarning = lambda message, *_, **__: report("warning", message)
-            return {"fit": fit, "show": _show, "check": check, "compile": _compile}[options.command](options)
+            return {"fit": fit, "show": show, "check": check, "compile": _compile}[options.command](options)
     except KeyboardInterrupt:
         report("error", "interrupted")
         return 130
     except (UsageError, ValueError, TypeError, OSError, RuntimeError, MemoryError, ImportError) as error:
         report("error", str(error) or type(error).__name__)
         return 2 if isinstance(error, UsageError) else 1
-
-
-def _show(options: argparse.Namespace) -> int:
-    saved = load(options.file)
-    print(saved, saved.compare_restarts(), sep="\n\n")
-    return 0
 
 
 def _compile(_: argparse.Namespace) -> int:

@@ -1,6 +1,7 @@
 """The command line's grammar."""
 
 import argparse
+import csv
 import re
 from pathlib import Path
 from typing import NoReturn
@@ -9,6 +10,8 @@ from .._backends import BACKENDS
 from .._base.version import __version__
 from .._losses import PUBLIC, LossParameters
 from .._solvers.choice import SOLVERS
+
+_TENSOR_FILES = "a .npy, .npz, .pt, .mat, .h5, .h5ad, .nc or .zarr file"
 
 
 class UsageError(Exception):
@@ -33,7 +36,7 @@ def mode(text: str) -> int | str:
 
 
 def order(text: str) -> tuple[int | str, str]:
-    match = re.fullmatch(r"([\w-]+)=(.+)", text)
+    match = re.fullmatch(r"([^=]+)=(.+)", text)
     if not match:
         raise argparse.ArgumentTypeError(f"expected MODE=ORDER, such as 1=increasing, but got {text!r}")
     return mode(match[1]), match[2]
@@ -58,6 +61,13 @@ def loss(text: str) -> float | str | LossParameters:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
+def names(text: str) -> list[str]:
+    found = [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [""])]
+    if not all(found):
+        raise argparse.ArgumentTypeError(f"expected names with commas between them, but got {text!r}")
+    return found
+
+
 def split(text: str) -> int | str:
     return text if text == "restarts" else int(text)
 
@@ -70,22 +80,32 @@ def parser() -> argparse.ArgumentParser:
     """An option that is not given is absent, so that the defaults are those of `factorize`."""
     top = _Parser(prog="ndtorch", description="Order-constrained tensor factorization.")
     top.add_argument("--version", action="version", version=f"ndtorch {__version__}")
-    commands = top.add_subparsers(dest="command", required=True)
-    commands.add_parser("show", help="summarise a saved fit").add_argument("file", type=Path)
-    commands.add_parser("compile", help="does nothing, as the CPU kernels are compiled at installation")
+    commands = top.add_subparsers(dest="command", required=True, metavar="{fit,show,check}")
+    show = commands.add_parser("show", help="summarise a saved fit")
+    show.add_argument("file", type=Path)
+    show.add_argument("--csv", type=Path, help="write the weights and factors to this file")
+    show.add_argument("--figure", type=Path, help="draw the factors in this .png, .pdf or .svg file")
+    commands.add_parser("compile")  # does nothing; scripts written for 0.1.0 call it
     check = commands.add_parser("check", help="test and time this machine's backend against the CPU")
     check.add_argument("--device", help="by default the accelerator, if there is one")
     check.add_argument("--backend", choices=BACKENDS, default="auto")
     fit = commands.add_parser("fit", help="factorize a tensor", argument_default=argparse.SUPPRESS, allow_abbrev=False)
     add = fit.add_argument
-    add("data", type=Path, help="a .npy, .npz, .pt, .mat, .h5, .h5ad, .nc or .zarr file, or a tensor as text")
+    add("data", type=Path, help=f"a long table in .csv, .tsv or .parquet; {_TENSOR_FILES}; or a tensor as text")
     add("--rank", type=int, required=True, help="the number of components")
     add("--out", type=Path, required=True, help="where to save the fit, for ndtorch.load")
     orders = (
         "increasing, decreasing, unimodal, convex, concave, none, a poset's JSON file, or a curve such as "
-        "curve:increasing,concave,df=8,at=ages.txt; modes count from 0; may be repeated"
+        "curve:increasing,concave,df=auto,log,at=ages.txt; a mode is a name, or counts from 0; may be repeated"
     )
     add("--order", type=order, action="append", default=[], metavar="MODE=ORDER", help=orders)
+    table = fit.add_argument_group("a long table, with a row per measurement").add_argument
+    table("--modes", type=names, default=None, help="the columns that label the cells, such as child,age")
+    table("--value", default=None, help="the column of measurements; without it, rows are counted")
+    table("--weights", default=None, help="a column of weights, such as exposures or trials")
+    table("--repeats", choices=["error", "sum", "mean"], default=None, help="what several rows for one cell mean")
+    table("--covariates", type=names, default=None, dest="described_by", help="columns that describe the pooled rows")
+    table("--decimal", choices=[".", ","], default=None, metavar="MARK", help="the decimal mark, if it is ambiguous")
     add("--key", default=None, help="which array of a file that holds several")
     add("--shape", type=shape, default=None, help="of a .tns file, such as 40x30x20; by default its greatest indices")
     add(

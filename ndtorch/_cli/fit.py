@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import os
+import re
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
@@ -20,7 +21,9 @@ from .._engine.splits import processes_of
 from .._inputs.arguments import Arguments
 from .._inputs.data import Data
 from .._inputs.files import read_tensor
+from .._inputs.long import LongTable, from_frame
 from .._inputs.request import Request, read_request, read_tensor_argument
+from .._inputs.tables import Wanted, is_table, read_table
 from .._inputs.text import read_coordinates, read_poset
 from .._operands.cells import DenseCells, SparseCells
 from .._orders.constraints import NAMES
@@ -56,7 +59,7 @@ def _is_file(order: str) -> bool:
     return order not in ("none", *NAMES) and not order.startswith("curve:")
 
 
-def _is_same_file(first: Path, second: Path) -> bool:
+def is_same_file(first: Path, second: Path) -> bool:
     return first.samefile(second) if first.exists() and second.exists() else first.resolve() == second.resolve()
 
 
@@ -64,20 +67,49 @@ def _check_outputs(options: argparse.Namespace) -> None:
     check_writable("--out", options.out)
     checkpoint = {"checkpoint": options.checkpoint} if "checkpoint" in options else {}
     for name, path in (_inputs(options) | checkpoint).items():
-        if _is_same_file(path, options.out):
+        if is_same_file(path, options.out):
             raise ValueError(f"--out would overwrite the {name} file {options.out}; choose another path")
 
 
 def _read_request(options: argparse.Namespace, processes: Processes) -> Request:
     given = {name: value for name, value in vars(options).items() if name in vars(Arguments())}
     orders = _read_orders(options.order)
-    tensor = read_tensor(options.data, options.key, options.shape, header=options.header, index_base=options.index_base)
+    if options.modes:
+        tensor, given["covariates"] = _read_long_table(options, orders)
+    else:
+        tensor = _read_tensor(options)
     given |= {name: read_tensor(given[name]) for name in ("mask", "cell_weights") if name in given}
     arguments = Arguments(progress=False if options.quiet else "auto").updated(given)
     data = read_tensor_argument(tensor, arguments)
     if processes.in_lockstep:
         data = _shard(data, options.split, processes)
     return read_request(data, options.rank, orders, arguments, processes.whole)
+
+
+def _read_tensor(options: argparse.Namespace) -> Any:
+    if is_table(options.data):
+        raise ValueError(f"{options.data} is a table; name its columns, as in --modes child,age --value height")
+    if any((options.value, options.weights, options.repeats, options.described_by, options.decimal)):
+        raise ValueError("--value, --weights, --repeats, --covariates and --decimal are for a table, and need --modes")
+    return read_tensor(options.data, options.key, options.shape, header=options.header, index_base=options.index_base)
+
+
+def _read_long_table(options: argparse.Namespace, orders: dict[int | str, Any]) -> tuple[LongTable, Any]:
+    """With the covariates, if there are any."""
+    modes, covariates = options.modes, options.described_by or []
+    if options.key or options.shape or options.header is not None or options.index_base is not None:
+        raise ValueError("--key, --shape, --header and --index-base are not for a table")
+    if covariates and "pooled" not in options:
+        raise ValueError("--covariates describe the rows of a pooled mode, so they need --pooled")
+    by_labels = (mode for mode, order in orders.items() if isinstance(order, str) or getattr(order, "at", 0) is None)
+    ordered = {modes[checks.mode_index("--order", mode, modes)] for mode in by_labels}
+    numbers = [name for name in (options.value, options.weights) if name is not None]
+    frame = read_table(options.data, Wanted(modes, numbers, covariates, ordered), options.decimal)
+    try:
+        table = from_frame(frame, modes, options.value, weights=options.weights, repeats=options.repeats or "error")
+    except ValueError as error:
+        raise ValueError(re.sub(r"repeats='(\w+)'", r"--repeats \1", str(error)).replace("to modes", "to --modes")) from None
+    return table, frame[[modes[checks.mode_index("--pooled", options.pooled, modes)], *covariates]] if covariates else None
 
 
 def _read_orders(given: Iterable[tuple[int | str, str]]) -> dict[int | str, Any]:

@@ -4,9 +4,8 @@ Parameters are unconstrained and are projected on use, so every optimizer keeps 
 """
 
 from ._encoder import Encoder
-from ._lattice import Lattice
+from ._lattice import Lattice, _SignedLattice  # noqa: F401  pickles look for the second here
 from ._monotone import Monotone
-from ._signed import _SignedLattice  # noqa: F401  pickles look for it here
 from ._tensor import NDTensor
 
 __all__ = ["Encoder", "Lattice", "Monotone", "NDTensor"]

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from .._inputs.labelled import is_labelled
 from .._inputs.orders import per_mode
 from .._orders.constraints import plan_of
 from ._features import read_features
+from ._signed import SignedSum
 from ._tensor import NDTensor, require_tensor
 
 # Adam follows gradients that grow, but after large ones its steps stay short. So the scale reaches targets from below.
@@ -119,8 +120,6 @@ class Lattice(torch.nn.Module):
         >>> model(X).shape
         torch.Size([100])
         """
-        from ._signed import _SignedLattice
-
         like = X if isinstance(X, Tensor) and X.is_floating_point() else torch.empty(0, device=getattr(X, "device", None))
         rank, count = checks.integer("rank", rank, 1), checks.integer("knots", knots, 2)
         features = read_features(X, orders, count, categorical, working_dtype(like))
@@ -146,7 +145,7 @@ class Lattice(torch.nn.Module):
             torch.nn.init.zeros_(lattice.raw_scale)  # even if the fit's weights happen to be those of a new tensor
         return lattice
 
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Lattice":
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """In half precision, knots such as years would merge."""
         before = dict(self.named_buffers(recurse=False))
         super()._apply(fn, recurse)
@@ -191,6 +190,12 @@ class Lattice(torch.nn.Module):
         frozen, tracer = _Frozen(self), torch.fx.Tracer()
         tracer.proxy_buffer_attributes = True
         return torch.fx.GraphModule(frozen, tracer.trace(frozen), "FrozenLattice").eval()
+
+
+class _SignedLattice(SignedSum, Lattice):
+    """What `Lattice.from_data` returns."""
+
+    __module__ = "ndtorch.nn"  # where pickles look for it
 
 
 def _default_knots(labels: Labels) -> Any:

@@ -22,7 +22,7 @@ which is invertible. It changes no model that can be reached, but smooth ones ar
 """
 
 import copy
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -35,7 +35,6 @@ from .._inputs.data import dense_array
 from .._inputs.frames import as_pandas
 from .._orders.poset import Poset
 from ._features import Feature
-from ._lattice import Lattice
 from ._release import project_and_release
 from ._tensor import require_tensor
 
@@ -109,10 +108,8 @@ class _Evaluation(torch.nn.Module):
         return torch.where(is_set_apart, apart, pieces.transpose(0, 1)) + self.firsts, share
 
 
-class _SignedLattice(Lattice):
-    """What `Lattice.from_data` returns."""
-
-    __module__ = "ndtorch.nn"  # where pickles look for it
+class SignedSum(torch.nn.Module):
+    """The parameters, and the table that they give."""
 
     bases: Tensor
     paces: Tensor
@@ -158,7 +155,7 @@ class _SignedLattice(Lattice):
         self.raw_weights[-1] = _FIRST_MAIN_WEIGHT
         self.raw_bias.copy_(-self._weights()[:-1].sum(0))
 
-    def _apply(self, fn: Any, recurse: bool = True) -> "_SignedLattice":
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
         """In half precision, knots such as years would merge."""
         before = dict(self._evaluation.named_buffers())
         torch.nn.Module._apply(self, fn, recurse)
@@ -221,7 +218,7 @@ class _Frozen(torch.nn.Module):
     weights: Tensor
     bias: Tensor
 
-    def __init__(self, lattice: _SignedLattice) -> None:
+    def __init__(self, lattice: SignedSum) -> None:
         super().__init__()
         self.evaluation = copy.deepcopy(lattice._evaluation)
         for name, tensor in (("table", lattice._table()), ("weights", lattice._weights()), ("bias", lattice.raw_bias)):

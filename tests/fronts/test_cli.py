@@ -83,7 +83,7 @@ def test_text_as_people_save_it(tmp_path, encoding, newline):
     ("arguments", "file", "content", "message"),
     [
         ("absent.npy", "", "", "No such file"),
-        ("data.csv", "", "", "must end in .npy"),
+        ("data.csv", "", "", "is a table; name its columns"),
         ("two.npz", "", "", "holds 'counts', 'other'; choose one with --key"),
         ("data.npy", "data.npy", "", "cannot read data.npy"),
         ("data.pt", "data.pt", "text", "cannot read data.pt"),
