@@ -16,6 +16,9 @@ CONTROL_FIELDS: dict[str, float]  # the columns of step control's table, with th
 REBALANCING_PERIOD: int
 EXCHANGE_PERIOD: int
 FIRST_INNER_STEPS: float
+ADMM_ITERATIONS: int
+ADMM_RELAXATION: float
+ADMM_LEAST_RHO: float
 LM_TRIAL_ITERATIONS: float
 
 class Projector:

@@ -4,6 +4,10 @@ import os
 import sys
 
 import pytest
+
+if os.environ.get("NDTORCH_STANDIN"):  # "cuda" devices for a machine that has none; they must come before torch
+    importlib.import_module("tests.device.standin")
+
 import torch
 
 # Where there is a GPU, the triton and torch backends are tested on it. Triton reads this on import.
@@ -24,6 +28,8 @@ def pytest_collection_modifyitems(items):
     """Of a test marked `quick_cases(n)`, n cases spread over its parameters stay quick, and the others are slow."""
     tests = {}
     for item in items:
+        if "device" in item.fixturenames and item.callspec.params["backend"] != "native":
+            item.add_marker(pytest.mark.gpu)
         if (mark := item.get_closest_marker("quick_cases")) and not item.get_closest_marker("slow"):
             tests.setdefault((item.function, *mark.args), []).append(item)
     for (_, count), cases in tests.items():
@@ -61,6 +67,21 @@ def device(backend, monkeypatch):
     if backend == "triton":  # an interpreted round costs more than asking whether Dykstra's method can stop
         monkeypatch.setattr("ndtorch._backends.portable.dykstra.ROUNDS_PER_TEST", 2)
     return "cpu"
+
+
+@pytest.fixture
+def cuda(triton):
+    """For a test that is marked `gpu`, and cannot do without one."""
+    if not torch.cuda.is_available():
+        pytest.skip("needs a GPU, or NDTORCH_STANDIN=1")
+    return torch.device("cuda", torch.cuda.device_count() - 1)
+
+
+@pytest.fixture
+def standin(triton):
+    if "tests.device.standin" not in sys.modules:
+        pytest.skip("counts on the stand-in: set NDTORCH_STANDIN=1")
+    return sys.modules["tests.device.standin"]
 
 
 @pytest.fixture

@@ -117,6 +117,9 @@ void bind_step_control(nb::module_& module) {
     module.attr("EXCHANGE_PERIOD") = Exchange::period;
     module.attr("FIRST_INNER_STEPS") = Damping::fewest_first_steps;
     module.attr("LM_TRIAL_ITERATIONS") = Schedule::lm_trial_iterations;
+    module.attr("ADMM_ITERATIONS") = Admm::iterations;
+    module.attr("ADMM_RELAXATION") = Admm::relaxation;
+    module.attr("ADMM_LEAST_RHO") = Admm::least_rho;
     nb::class_<StepControl>(module, "StepControl")
         .def(nb::init<nb::handle>())
         .def("start", &StepControl::start)

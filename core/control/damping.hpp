@@ -8,6 +8,13 @@
 
 namespace ndtorch {
 
+// Of the iteration that solves for a step, in solvers/lm_step.hpp and on a device.
+struct Admm {
+    static constexpr int iterations = 10;
+    static constexpr double relaxation = 1.6;  // Boyd et al. advise 1.5 to 1.8
+    static constexpr double least_rho = 2e-3;  // below it, the iterate strays so far that its projection is a poor step
+};
+
 class Damping {
   public:
     static constexpr double fewest_first_steps = 8;

@@ -18,6 +18,7 @@
 // weights' square roots, apart from what is projected.
 #pragma once
 
+#include "control/damping.hpp"
 #include "solvers/normal_equations.hpp"
 #include "orders/short_chains.hpp"
 
@@ -44,7 +45,7 @@ class LmStep {
     void take(const StepStart& start, Factors& multipliers, Factors& out) {
         [[maybe_unused]] const FlushTinyNumbers<Real> flush;
         is_weighted_ = !start.weights.empty();
-        rho_ = std::max(std::sqrt(start.damping), least_rho);
+        rho_ = std::max(std::sqrt(start.damping), Admm::least_rho);
         for (Index mode = 0; mode < length(modes_); ++mode) {
             take_weights(start, mode);
         }
@@ -52,18 +53,16 @@ class LmStep {
         for (const Index mode : free_) {
             begin(mode, start.gradients[mode].values(), multipliers[mode].values(), out[mode].values());
         }
-        for (int turn = 1; turn <= admm_steps; ++turn) {
+        for (int turn = 1; turn <= Admm::iterations; ++turn) {
             equations_.solve([&](Index mode) -> const View<Real>& { return modes_[mode].step; });
             for (const Index mode : free_) {
-                project(mode, out[mode].edit(), turn == admm_steps ? &multipliers[mode].edit() : nullptr);
+                project(mode, out[mode].edit(), turn == Admm::iterations ? &multipliers[mode].edit() : nullptr);
             }
         }
     }
 
   private:
-    static constexpr int admm_steps = 10;
-    static constexpr Real relaxation = static_cast<Real>(1.6);  // Boyd et al. advise 1.5 to 1.8
-    static constexpr double least_rho = 2e-3;  // below it, the iterate strays so far that its projection is a poor step
+    static constexpr Real relaxation = static_cast<Real>(Admm::relaxation);
 
     struct PerMode {
         Matrix<double> weights;

@@ -34,11 +34,6 @@ def host_backend() -> NativeBackend:
     return NativeBackend()
 
 
-def current_name(name: str) -> str:
-    """ "numba" is another name for "native", in calls and in checkpoints."""
-    return "native" if name == "numba" else name
-
-
 def select_backend(name: str, device: torch.device) -> Backend:
     """The backend that `name` asks for, checked against the device. Triton is imported only now."""
     checks.choice("backend", name, BACKENDS)
@@ -48,7 +43,7 @@ def select_backend(name: str, device: torch.device) -> Backend:
         name = "native" if device.type == "cpu" else "torch"
     if name == "torch":
         return Backend(host_backend)
-    if current_name(name) == "native":
+    if name in ("native", "numba"):
         if device.type != "cpu":
             raise ValueError(f"backend={name!r} runs on the CPU, but the device is {device}; use backend='auto'")
         return host_backend()

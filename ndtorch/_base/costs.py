@@ -49,4 +49,7 @@ COMPRESSION = 1e6  # its calls to torch, however small the data
 # These are guesses, and not measurements.
 FILE_PASS = 30  # times a pass over memory
 DEVICE_SPEED = 30  # of a GPU, beside one core
-DEVICE_LAUNCHES = 2e5  # one restart's share of an iteration's launches
+HOST_CORES = 4  # beside a GPU. The true number must not matter, since threads change no result
+ITERATION_LAUNCHES = 1.2e6  # of block descent on a device: about 100, at 10 to 30 microseconds each
+LM_STEP_LAUNCHES = 3.5e6
+ROUND_TRIP = 10.0  # of a factor's entry, with its gradient and multiplier, between a device and the host

@@ -89,6 +89,7 @@ def parser() -> argparse.ArgumentParser:
     check = commands.add_parser("check", help="test and time this machine's backend against the CPU")
     check.add_argument("--device", help="by default the accelerator, if there is one")
     check.add_argument("--backend", choices=BACKENDS, default="auto")
+    check.add_argument("--time", action="store_true", help="also time large default fits, for some minutes")
     fit = commands.add_parser("fit", help="factorize a tensor", argument_default=argparse.SUPPRESS, allow_abbrev=False)
     add = fit.add_argument
     add("data", type=Path, help=f"a long table in .csv, .tsv or .parquet; {_TENSOR_FILES}; or a tensor as text")

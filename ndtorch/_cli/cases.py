@@ -1,4 +1,4 @@
-"""Small projections and fits that between them reach every kernel. `check` runs them."""
+"""What `check` runs: small projections and fits that between them reach every kernel, and large fits to time."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -18,6 +18,11 @@ class Case(NamedTuple):
     name: str
     data: Tensor
     run: Callable[..., Tensor]  # of the data, on any device, and a `backend`
+    tolerance: float | None = None  # for a result that differs by more than rounding
+
+
+_SAME_OPTIMUM = 1e-3  # as a share of the loss
+_WITH_A_TF32_HESSIAN = 2e-2  # as a share of the greatest cell, after a few steps
 
 
 def _orders() -> dict[str, Any]:
@@ -34,8 +39,36 @@ def _project(data: Tensor, backend: Any, **options: Any) -> Tensor:
 
 
 def _fit(data: Tensor, backend: Any, sparse: bool = False, **options: Any) -> Tensor:
-    settings: dict[str, Any] = {"restarts": 2, "seed": 0, "max_iter": 4, "tol": 0, "progress": False} | options
-    return factorize(data.to_sparse() if sparse else data, backend=backend, **settings).to_tensor()
+    """A few iterations. A named solver takes the same steps everywhere, which "auto" does not."""
+    solver = "pg" if "loss" in options else "hals"
+    settings: dict[str, Any] = {"solver": solver, "restarts": 2, "max_iter": 4} | options
+    fit = factorize(data.to_sparse() if sparse else data, backend=backend, seed=0, tol=0, progress=False, **settings)
+    return fit.to_tensor()
+
+
+def _converged(data: Tensor, backend: Any, sparse: bool = False, **options: Any) -> Tensor:
+    """The loss of a default call."""
+    fit = factorize(data.to_sparse() if sparse else data, backend=backend, seed=0, progress=False, **options)
+    return torch.tensor(fit.loss, device="cpu")
+
+
+def _counts(generator: np.random.Generator, shape: tuple[int, ...], rank: int, mean: float) -> Tensor:
+    """Mode 1 rises."""
+    factors = [generator.gamma(0.5, size=(size, rank)) for size in shape]
+    factors[1] = (factors[1] ** 3).cumsum(0) / (factors[1] ** 3).sum(0)
+    model = cp_to_tensor(np.ones(rank), factors)
+    return torch.from_numpy(generator.poisson(model * (mean / model.mean()))).double()
+
+
+def large_cases() -> Iterator[Case]:
+    """Default calls on float64 data, as most users make them."""
+    generator, fit = np.random.default_rng(0), partial(_converged, rank=8, orders={1: "increasing"})
+    cube, table = _counts(generator, (200, 200, 200), 8, 20), _counts(generator, (1000, 100, 20), 8, 20)
+    yield Case("200 x 200 x 200", cube, fit, _SAME_OPTIMUM)
+    yield Case("1,000 x 100 x 20, 128 restarts", table, partial(fit, restarts=128), _SAME_OPTIMUM)
+    yield Case("1,000 x 100 x 20, Poisson", table, partial(fit, loss="poisson"), _SAME_OPTIMUM)
+    events = _counts(generator, (2000, 100, 100), 8, 0.05)
+    yield Case("2,000 x 100 x 100, sparse Poisson", events, partial(fit, sparse=True, loss="poisson"), _SAME_OPTIMUM)
 
 
 def cases(dtype: torch.dtype) -> Iterator[Case]:
@@ -59,19 +92,24 @@ def cases(dtype: torch.dtype) -> Iterator[Case]:
     small, large = counts(8, 36, 5), counts(12, 36, 60)
     holes, gap = small.masked_fill(small == 3, torch.nan), large.clone()
     gap[0, 0, 0] = torch.nan
+    rounded = _WITH_A_TF32_HESSIAN if dtype == torch.float32 else None
     fit = partial(_fit, rank=2, orders={1: "increasing"})
     for name, order in _orders().items():
         yield Case(f"fit, {name}", small, partial(fit, orders={1: order}))
     yield Case("fit, many restarts", large, partial(fit, restarts=240))
     yield Case("fit, streamed", large, partial(fit, memory_limit=1 << 18))
-    yield Case("fit, Gauss-Newton", large, partial(fit, solver="gn", max_iter=8))
+    default, planted = partial(_converged, rank=3, orders={1: "increasing"}), _counts(generator, (40, 36, 12), 3, 20).to(dtype)
+    yield Case("default call", planted, default, _SAME_OPTIMUM)
+    yield Case("default call, many restarts", planted, partial(default, restarts=400), _SAME_OPTIMUM)
+    yield Case("default call, Poisson", planted, partial(default, loss="poisson"), _SAME_OPTIMUM)
+    yield Case("fit, Poisson, rank 20", small, partial(fit, rank=20, loss="poisson", max_iter=1), rounded)
     yield Case("fit, signed", small - 5, partial(fit, signed=[0]))
     yield Case("fit, missing cells", holes, fit)
     yield Case("fit, missing cells, multiplicative", holes, partial(fit, solver="mu"))
     yield Case("fit, one missing cell", gap, fit)
-    yield Case("fit, Poisson", small, partial(fit, loss="poisson"))
+    yield Case("fit, Poisson", small, partial(fit, loss="poisson"), rounded)
     yield Case("fit, beta 1.5, multiplicative", small, partial(fit, loss=1.5, solver="mu"))
     yield Case("fit, sparse", small, partial(fit, sparse=True))
     yield Case("fit, sparse, many cells", large, partial(fit, sparse=True, memory_limit=1 << 24, absent="missing"))
-    yield Case("fit, sparse Poisson", small, partial(fit, sparse=True, loss="poisson"))
+    yield Case("fit, sparse Poisson", small, partial(fit, sparse=True, loss="poisson"), rounded)
     yield Case("fit, stored cells", small, partial(fit, sparse=True, absent="missing"))

@@ -16,6 +16,7 @@ from .._inputs.request import Request
 from .._solvers.solver import Solver
 
 _LEAST_FOR_DATA = 1 << 15
+_MOST_UPLOADED = 0.85  # of the limit; the rest is workspace
 # For cgroups v2 and v1: the files of the limit and the usage, and the statistic of the cache that can be dropped.
 _CGROUP_FILES = (
     ("memory.max", "memory.current", "inactive_file"),
@@ -105,6 +106,14 @@ class Memory:
         self._limit = default_limit(request.options.device, sharing) if given is None else given
         self.for_data = (self._limit - self._copied) // 2
 
+    def reserve(self, nbytes: int, solver: type[Solver], per_row: bool) -> bool:
+        """Set room aside for the data's copy on the device, unless that would leave this solver too little."""
+        before, self.for_data = self.for_data, self.for_data - nbytes // 2
+        if nbytes > _MOST_UPLOADED * self._limit or not self.allows(solver, per_row):
+            self.for_data = before
+            return False
+        return True
+
     def _needs(self, solver: type[Solver], per_row: bool) -> tuple[int, int]:
         """Bytes in all, and per running restart. `per_row`: each row of a factor has its own curvature."""
         model, options = self._request.model, self._request.options
@@ -120,10 +129,10 @@ class Memory:
     def allows(self, solver: type[Solver], per_row: bool) -> bool:
         return max(sum(self._needs(solver, per_row)), _LEAST_FOR_DATA) <= self.for_data
 
-    def batch(self, solver: type[Solver], per_row: bool) -> int:
-        """How many restarts can run at once. Raises if not even one can."""
+    def batch(self, solver: type[Solver], per_row: bool, extra: int = 0) -> int:
+        """How many restarts can run at once, each with `extra` bytes more. Raises if not even one can."""
         shared, each = self._needs(solver, per_row)
         if not self.allows(solver, per_row):
             needed = 2 * max(shared + each, _LEAST_FOR_DATA) + self._copied
             raise checks.too_little_memory(needed, self._limit, "lower the rank or the number of restarts")
-        return min(self._request.options.restarts, (self.for_data - shared) // each)
+        return min(self._request.options.restarts, max(1, (self.for_data - shared) // (each + extra)))

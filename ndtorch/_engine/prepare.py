@@ -101,6 +101,7 @@ def prepare_starts(model: Model, operand: Operand, float32_operand: Operand, opt
         factor_units=units,
         given_penalties=model.penalties,
         given_sweeps=options.sweeps,
+        restarts=options.restarts,
         float32_operand=float32_operand,
         may_approximate=options.solver in ("auto", "gn") and _gains_by_float32(model, operand.survey),
         is_patient=options.solver == "auto",

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 
-from .._backends import current_name
 from .._inputs.request import Request
 from .._solvers.solver import Solver
 from .checkpoint import Saved, restore
@@ -56,7 +55,7 @@ def resume(saved: Saved, path: Path, expected: dict[str, Any], request: Request,
     """The saved run, if it would end where an unbroken one does."""
     options, problem = request.options, solver.problem
     found = {"in_lockstep": expected["in_lockstep"]} | saved.identity  # version 1 does not say
-    found["backend"] = current_name(found.get("backend", ""))
+    found["backend"] = expected["backend"]  # any can go on from another's state, though by a path of its own
     differing = [name for name, value in expected.items() if found.get(name) != value]
     differing += ["seed"] * (options.seed not in (None, saved.header["seed"]))
     if differing:

@@ -12,7 +12,7 @@ from .._base.precision import plain_arithmetic
 from .._base.types import Array
 from .._inputs.options import fresh_seed, warn_of_replacement
 from .._inputs.request import Request
-from .._operands.cells import Cells, SparseCells, StackedCells, stored_count
+from .._operands.cells import Cells, DenseCells, SparseCells, StackedCells, stored_count
 from .._operands.checksum import checksum
 from .._operands.placement import Placement
 from .._operands.routes import visited_cells
@@ -24,6 +24,7 @@ from .._solvers.problem import Problem
 from .._solvers.solver import Solver
 from .bar import ProgressBar
 from .checkpoint import Checkpoint, Saved, claimed
+from .device import bytes_to_upload, uploaded, where_it_is_quicker
 from .dispersion import with_estimated_dispersion
 from .finish import describe, finish, least_model_first, with_leverage
 from .loop import Loop
@@ -58,6 +59,7 @@ def solve(
 ) -> Outcome:
     """`save` gets the outcome even if a signal is about to end the process."""
     processes = processes or Processes()
+    request = where_it_is_quicker(request) if processes.count == 1 else request
     if request.model.loss.lacks_dispersion:
         request = with_estimated_dispersion(request, processes, lambda pilot: _pilot_fit(pilot, processes).restarts)
     if request.model.automatic_modes:
@@ -71,14 +73,12 @@ def solve(
         processes.require_same(lambda: identity(request) | _course(request))
         saved = _claim_checkpoint(request, processes, stack)
 
-        cells = visited_cells(request.data.cells, model.loss)
-        placement = Placement(options.backend, options.device, options.dtype, memory.for_data)
+        cells, placement = _placed(request, memory)
         starts = prepare_starts(model, *prepare_operands(request, cells, placement, processes), options)
         problem = starts.problem
-        kind, batch_size = _choose_solver(request, problem, memory, saved, processes)
-        solver = kind(problem, options.tol)
-        run, checkpoint = _begin(request, cells, solver, saved, processes)
-        description = describe(model, request.data.absent, kind.name, run.seed)
+        solver, batch_size = _choose_solver(request, problem, memory, saved, processes)
+        run, checkpoint = _begin(request, solver, saved, processes)
+        description = describe(model, request.data.absent, solver.name, run.seed)
 
         def snapshot() -> Restarts:
             restarts = finish(problem, model, description, run, exact=False)
@@ -116,6 +116,17 @@ def solve(
         return outcome
 
 
+def _placed(request: Request, memory: Memory) -> tuple[Cells, Placement]:
+    """The cells to visit, which go to the device now if they fit there."""
+    options, cells, leanest = request.options, request.data.cells, _leanest_solver(request)
+    nbytes = bytes_to_upload(cells, options.device, options.dtype) if isinstance(cells, DenseCells) else 0
+    has_room = nbytes > 0 and memory.reserve(nbytes, leanest, per_row=True)
+    placement = Placement(options.backend, options.device, options.dtype, memory.for_data)
+    if has_room and isinstance(cells, DenseCells):
+        return uploaded(cells, placement), placement
+    return visited_cells(cells, request.model.loss), placement
+
+
 def _is_small(request: Request) -> bool:
     """Whether the extension does the iterations, and what is left to torch would not pay for waking its team."""
     model, options, cells = request.model, request.options, request.data.cells
@@ -136,10 +147,14 @@ def _has_row_hessians(request: Request, solver: type[Solver], complete: bool) ->
     return not (model.loss.is_gaussian and complete) and (solver.needs_row_hessians or model.start_method == "als")
 
 
+def _leanest_solver(request: Request) -> type[Solver]:
+    name = request.options.solver
+    return block_descent(request.model.loss) if name in ("auto", "gn") else SOLVERS[name]
+
+
 def check_affordable(request: Request, memory: Memory) -> None:
     """Refuse before anything is read or built, if not even complete data would leave room for the fit."""
-    name = request.options.solver
-    leanest = block_descent(request.model.loss) if name in ("auto", "gn") else SOLVERS[name]
+    leanest = _leanest_solver(request)
     memory.batch(leanest, _has_row_hessians(request, leanest, complete=True))
 
 
@@ -169,7 +184,7 @@ def _claim_checkpoint(request: Request, processes: Processes, stack: contextlib.
 
 def _choose_solver(
     request: Request, problem: Problem, memory: Memory, saved: Saved | None, processes: Processes
-) -> tuple[type[Solver], int]:
+) -> tuple[Solver, int]:
     """With the number of restarts in a batch. Under "auto", a run keeps the solver that it began with."""
     name, complete = request.options.solver, problem.operand.survey.complete
     solver = choose_solver(name, problem)
@@ -180,16 +195,16 @@ def _choose_solver(
         earlier, fit = zip(*processes.gather((saved and saved.identity.get("solver"), fits)), strict=True)
         solver = solver if all(fit) else block_descent(problem.loss)
         solver = next((SOLVERS[each] for each in earlier if each in SOLVERS), solver)
-    return solver, min(processes.gather(memory.batch(solver, _has_row_hessians(request, solver, complete))))
+    built, per_row = solver(problem, request.options.tol), _has_row_hessians(request, solver, complete)
+    return built, min(processes.gather(memory.batch(solver, per_row, built.bytes_per_restart())))
 
 
-def _begin(
-    request: Request, cells: Cells, solver: Solver, saved: Saved | None, processes: Processes
-) -> tuple[Run, Checkpoint | None]:
+def _begin(request: Request, solver: Solver, saved: Saved | None, processes: Processes) -> tuple[Run, Checkpoint | None]:
     options, operand, run, checkpoint = request.options, solver.problem.operand, None, None
     if options.checkpoint:
+        cells = visited_cells(request.data.cells, request.model.loss)
         assert not isinstance(cells, StackedCells)
-        sums = checksum(cells, operand.survey, operand.unit, operand.placement)
+        sums = checksum(cells, operand.survey, operand.unit, operand.placement._replace(device=torch.device("cpu")))
         data = processes.gather([*processes.offset(), *sums, operand.unit, operand.survey.heaviest])
         expected = identity(request) | {"solver": solver.name, "data": data, "processes": processes.count}
         only_stored = isinstance(cells, SparseCells) and cells.absent_missing and not cells.per_cell

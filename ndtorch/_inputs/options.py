@@ -33,6 +33,7 @@ class Options:
     checkpoint: Path | None
     callback: Callable[[Any], object] | None
     progress: bool | str
+    may_leave_device: bool = False  # for the host, if the problem is small
     sweeps: int | None = None  # over a factor's columns per update, in place of the solver's own choice
     keeps_basin: bool = True  # whether a given start is only refined, with no exchange of components
     ranks_restarts: bool = True  # otherwise they stay in the sequence of their ids, as when each has its own data
@@ -57,6 +58,7 @@ def read_options(data: Data, model: Model, arguments: Arguments) -> Options:
         checkpoint=None if arguments.checkpoint is None else read_path("checkpoint", arguments.checkpoint),
         callback=arguments.callback,
         progress=arguments.progress,
+        may_leave_device=arguments.backend == "auto",
     )
 
 

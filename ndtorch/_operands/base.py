@@ -48,6 +48,7 @@ class Operand(ABC):
     is_one_tensor = True  # for all restarts
     is_sparse = False  # whether a pass visits only the stored cells
     is_streamed = False  # whether each pass reads dense data anew
+    takes_float32_factors = False  # as well as those of its own dtype
 
     def __init__(self, shape: tuple[int, ...], survey: Survey, unit: float, placement: Placement) -> None:
         self.shape, self.survey, self.unit, self.placement = shape, survey, unit, placement
@@ -59,6 +60,10 @@ class Operand(ABC):
     @abstractmethod
     def loss(self, loss: Loss, factors: Factors) -> Tensor:
         """Each restart's loss, computed in at least the precision of `factors`."""
+
+    def approximate_loss(self, loss: Loss, factors: Factors) -> Tensor:
+        """With each cell's term computed in the precision of `factors`, and no more."""
+        return self.loss(loss, factors)
 
     @abstractmethod
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
@@ -129,9 +134,9 @@ class Operand(ABC):
             parts.append(self.mttkrp([basis[index][None] for basis, index in zip(bases, chosen, strict=True)], mode)[0])
         return torch.cat(parts)
 
-    def tile_limits(self, loss: Loss, rank: int) -> tuple[int, int]:
+    def tile_limits(self, loss: Loss) -> tuple[int, int]:
         """Elements that a tile's temporaries may hold, and how many of them each cell of a restart needs."""
-        per_cell = 0 if self.backend.fuses(loss, rank) else 16
+        per_cell = 0 if self.backend.fuses(loss) else 16
         # On the CPU, a tile that stays in cache is faster than a larger one.
         return min(self.budget // 3 // 8, 1 << (23 if self.device.type == "cpu" else 30)), per_cell
 

@@ -75,7 +75,7 @@ class DenseOperand(Operand):
         if not (loss.is_gaussian and self.complete):
             return self.quadratic(loss, factors, mode)
         gradient = torch.zeros_like(factors[mode])
-        for task in self._tasks(factors, mode, gradient.shape[1], (self.tile_limits(loss, 1)[0], 4)):
+        for task in self._tasks(factors, mode, gradient.shape[1], (self.tile_limits(loss)[0], 4)):
             gradient[task.restarts, :, task.rows] += contractions.dense_gradient(loss, task.block, task.factors)
         return Quadratic(gradient, self.gram(factors, mode), per_row=False)
 
@@ -125,7 +125,7 @@ class DenseOperand(Operand):
     @cut_anew_if_a_kernel_fails
     def loss(self, loss: Loss, factors: Factors) -> Tensor:
         total = factors[0].new_zeros(len(factors[0]), dtype=widest(self.device))
-        for task in self._tasks(factors, 0, factors[0].shape[1], self.tile_limits(loss, 1)):
+        for task in self._tasks(factors, 0, factors[0].shape[1], self.tile_limits(loss)):
             total[task.restarts] += self.backend.dense_loss(loss, task.block, task.factors)
         return total
 
@@ -134,7 +134,7 @@ class DenseOperand(Operand):
         restarts, rank, size = factors[mode].shape
         width = kind.height(rank)
         totals: list[Tensor] = []
-        for task in self._tasks(factors, mode, width, self.tile_limits(loss, rank)):
+        for task in self._tasks(factors, mode, width, self.tile_limits(loss)):
             parts = self.backend.dense_terms(loss, task.block, task.factors, kind)
             if not totals and parts[0].shape == factors[mode].shape:
                 totals = list(parts)

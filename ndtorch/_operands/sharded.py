@@ -21,7 +21,7 @@ class ShardedOperand(Operand):
     ) -> None:
         super().__init__(shape, local.survey, local.unit, local.placement)
         self._local, self._mode, self._add_up = local, mode, add_up
-        self.is_sparse = local.is_sparse
+        self.is_sparse, self.takes_float32_factors = local.is_sparse, local.takes_float32_factors
         self._rows = slice(first, first + local.shape[mode])
         self._cut = Cached[Tensor]()  # the same object keeps the local operand's caches valid
 

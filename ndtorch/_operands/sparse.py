@@ -4,6 +4,7 @@ If absent cells are missing, the stored ones are all there is. If they are zeros
 or Poisson loss has a closed form in the factors.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 
@@ -83,7 +84,7 @@ class SparseOperand(Operand):
         self, contract: Callable[..., Sequence[Tensor]], loss: Loss, factors: Factors, mode: int, width: int
     ) -> list[Tensor]:
         """The sum of `contract(cells, factor, others)` over spans of cells, for groups of restarts at a time."""
-        limit, per_cell = self.tile_limits(loss, factors[0].shape[1])
+        limit, per_cell = self.tile_limits(loss)
         restarts, count = len(factors[0]), max(len(self._cells), 1)
         length, groups = count, [slice(None)]
         if per_cell:  # the portable contractions gather whole rows
@@ -104,15 +105,20 @@ class SparseOperand(Operand):
         return max(fits, key=self.shape.__getitem__) if fits and self._resident else 0
 
     def loss(self, loss: Loss, factors: Factors) -> Tensor:
-        wide = widest(self.device)
-        if self._zeros:  # the absent cells' share is a difference, which float32 would lose
-            factors = [factor.to(wide) for factor in factors]
+        """The absent cells' share is a difference, of which float32 would lose the last digits."""
+        return self._loss(loss, [factor.to(widest(self.device)) for factor in factors] if self._zeros else factors)
+
+    def approximate_loss(self, loss: Loss, factors: Factors) -> Tensor:
+        return self.loss(loss, factors) if loss.is_gaussian else self._loss(loss, factors)
+
+    def _loss(self, loss: Loss, factors: Factors) -> Tensor:
         rank = factors[0].shape[1]
         mode = self._mode_for_sums()
         (total,) = self._summed(lambda *given: [self.backend.sparse_loss(loss, *given)], loss, factors, mode, rank)
         if not self._zeros:
             return total
-        of_zeros = 0.5 * self.gram(factors, -1) if loss.is_gaussian else column_sums(factors, -1)
+        sums = (factor.sum(-1, keepdim=True, dtype=total.dtype) for factor in factors)
+        of_zeros = 0.5 * self.gram(factors, -1) if loss.is_gaussian else functools.reduce(torch.mul, sums)
         return (total + of_zeros.sum((1, 2))).clamp_min(0)
 
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:

@@ -28,6 +28,11 @@ class Cone:
         """Whether a factor's rows are independent."""
         return self.plan.is_free and not len(self.rays)
 
+    @property
+    def is_chain_or_free(self) -> bool:
+        """Whether a device can project onto it in a few launches."""
+        return self.plan.direction is not None and not len(self.rays)
+
     def random_columns(self, bits: np.random.PCG64, restarts: range, rank: int) -> Array:
         """(restarts, rank, size), of mean magnitude one. A restart's columns depend on no other's."""
         shape = (rank, self.plan.uniforms_per_column)

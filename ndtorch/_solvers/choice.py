@@ -3,6 +3,7 @@
 from typing import Literal
 
 from .._losses import Loss
+from . import work
 from .active_set import ActiveSet, only_free_mode
 from .gn import MOST_UNKNOWNS, GaussNewton
 from .hals import Hals
@@ -32,7 +33,7 @@ def why_no_lm_steps(problem: Problem) -> str | None:
 def choose_solver(name: str, problem: Problem) -> type[Solver]:
     """The choice depends on neither the storage, the backend nor the threads, so that all follow one path.
 
-    Levenberg-Marquardt steps run on the host. On another device they are tried only where many share one wait.
+    On a device, Levenberg-Marquardt steps are tried only if they run there, or if many on the host share one wait.
     """
     if problem.pooled is not None:
         return Pooling
@@ -46,5 +47,6 @@ def choose_solver(name: str, problem: Problem) -> type[Solver]:
     if name not in ("auto", "gn"):
         return SOLVERS[name]
     can_step = len(problem.free_modes) > 0 and why_no_lm_steps(problem) is None
-    may_pay = problem.rank > 1 and (problem.is_least_squares or problem.operand.device.type == "cpu")
+    shares_waits = problem.is_least_squares or problem.operand.device.type == "cpu"
+    may_pay = can_step and problem.rank > 1 and (shares_waits or work.steps_on_the_device(problem))
     return GaussNewton if can_step and (name == "gn" or may_pay) else block_descent(problem.loss)

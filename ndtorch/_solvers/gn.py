@@ -5,7 +5,7 @@ factors at once follows it; core/solvers/lm_step.hpp has the equations. Where th
 such steps on their Tucker core, which reads no data. Either way the iteration ends on the real data, and is kept only
 if the real objective fell. core/control/schedule.hpp says how a restart chooses its kind of step.
 
-The steps are small problems, so they are solved on the host whatever the backend.
+The steps are small problems, so they are solved on the host, unless many restarts share a device: see `batched_lm`.
 """
 
 from collections.abc import Sequence
@@ -20,18 +20,22 @@ from .._backends import Move, Quadratic
 from .._backends.interface import Policy
 from .._backends.native import records
 from .._backends.native.engine import engine
-from .._base.transfer import to_device, to_host
+from .._base.precision import widest
+from .._base.transfer import to_device, to_host, upload
 from .._operands.compression import compress, planned_tucker_core
-from . import work
+from . import batched_lm, work
 from .compiled import problem_record
 from .control import field
 from .hals import GaussSeidel, hals, halves
-from .pg import projected_newton, update_each_mode, with_approximations
+from .pg import LEAST_SHARE_AFTER_A_STEP, projected_newton, update_each_mode, with_approximations
 from .problem import Problem
 from .solver import Solver
 from .state import Candidate, MomentumState, Plan, State, with_factor
 
 MOST_UNKNOWNS = 2048  # (free modes - 1) x rank**2: the size of the system that each step factors
+
+
+_SYSTEMS_AT_ONCE, _ADMM_ARRAYS = 5, 14  # that `batched_lm` holds
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,9 @@ class GaussNewton(Solver):
     def __init__(self, problem: Problem, tol: float) -> None:
         super().__init__(problem, tol)
         self.sweeps = work.economical_sweeps(problem)
-        self._tucker_core = planned_tucker_core(problem.operand, problem.rank) if problem.is_least_squares else None
+        self._steps_on_the_device = work.steps_on_the_device(problem)
+        may_compress = problem.is_least_squares and not self._steps_on_the_device  # where a pass costs few launches
+        self._tucker_core = planned_tucker_core(problem.operand, problem.rank) if may_compress else None
         self._work = work.iteration_work(problem, self.sweeps, self._tucker_core)
         self.defers_until = self._work.warm_up if self._tucker_core else None
 
@@ -78,6 +84,11 @@ class GaussNewton(Solver):
         system = 12 * ((len(sizes) - 1) * rank * rank + 16) ** 2  # in both precisions
         return system + 21 * factors, 5 * factors
 
+    def bytes_per_restart(self) -> int:
+        modes, rank = len(self.problem.free_modes), self.problem.rank
+        batched = 8 * (_SYSTEMS_AT_ONCE * (modes * rank * rank) ** 2 + _ADMM_ARRAYS * rank * sum(self.problem.operand.shape))
+        return batched if self._steps_on_the_device else 0
+
     def begin(self, factors: list[Tensor], objective: Tensor) -> LmState:
         return LmState(previous=factors, multipliers=[torch.zeros_like(factor) for factor in factors])
 
@@ -91,7 +102,8 @@ class GaussNewton(Solver):
         problem, (leading, trailing) = plan.problem, halves(plan.problem)
         model_of = problem.quadratic if problem.is_least_squares else problem.diagonal_model
         models = {mode: model_of(state.factors, mode) for mode in trailing + leading}
-        stepped, multipliers = self._steps_on_the_host(state, models)
+        steps = self._step_on_the_device if self._steps_on_the_device else self._steps_on_the_host
+        stepped, multipliers = steps(state, models)
         if not problem.is_least_squares:
             factors = update_each_mode(stepped, plan, self.sweeps)
             return Candidate(factors, LmState(factors, multipliers), problem.objective(factors))
@@ -104,6 +116,24 @@ class GaussNewton(Solver):
             for mode in trailing + leading:
                 descent.move(mode, Move(self.sweeps[mode], length))
         return Candidate(descent.factors, LmState(descent.factors, multipliers), descent.change)
+
+    def _step_on_the_device(self, state: State, models: dict[int, Quadratic]) -> tuple[list[Tensor], list[Tensor]]:
+        problem, free, device = self.problem, self.problem.free_modes, self.problem.operand.device
+        columns = np.array([field(state.control, name) for name in ("inner_damping", "phase_iterations")])
+        damping, phase_iterations = upload(torch.from_numpy(columns).to(widest(device)), device)
+        is_new, gradients = (phase_iterations == 0)[:, None, None], [models[mode].gradient for mode in free]
+        held = [torch.where(is_new, -models[mode].gradient, state.own.multipliers[mode]) for mode in free]
+        roots = None
+        if not problem.is_least_squares:
+            traces = {mode: models[mode].diagonal().sum(1, keepdim=True) for mode in free}
+            roots = [weights.sqrt() for weights in batched_lm.fitted_weights(state.factors, traces)]
+        results = batched_lm.step(problem, batched_lm.Start(state.factors, gradients, held, roots, damping))
+        field(state.control, "lm_steps")[:] = 1
+        factors, multipliers = list(state.factors), list(state.own.multipliers)
+        for mode, factor, multiplier in zip(free, *results, strict=True):
+            factors[mode] = factor.maximum(LEAST_SHARE_AFTER_A_STEP * factors[mode]) if problem.avoids_zero else factor
+            multipliers[mode] = multiplier.nan_to_num(0.0, 0.0, 0.0)
+        return factors, multipliers
 
     def _steps_on_the_host(self, state: State, models: dict[int, Quadratic]) -> tuple[list[Tensor], list[Tensor]]:
         """The factors and the multipliers after them. All that they need goes to the host at once."""

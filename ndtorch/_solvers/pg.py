@@ -25,7 +25,7 @@ from .solver import Solver
 from .state import Candidate, Plan, State
 
 # Where the loss may be infinite at a model of zero, which a quadratic does not see, entries near zero gradually.
-_LEAST_SHARE_AFTER_A_STEP = 0.1
+LEAST_SHARE_AFTER_A_STEP = 0.1
 LEAST_SHARE_AFTER_EXTRAPOLATION = 0.5
 _NEGLIGIBLE_SHARE_OF_A_ROW = 1e-6
 _LEAST_ENTRY = {torch.float32: 1e-15, torch.float64: 1e-50}  # whose square is still in range
@@ -81,13 +81,13 @@ def lower_bound(factor: Tensor, plan: Plan) -> Tensor:
     if plan.uses_majorizer is not None:
         greatest = greatest * ~plan.uses_majorizer[:, None, None]
     negligible = (_NEGLIGIBLE_SHARE_OF_A_ROW * greatest).clamp_min(_LEAST_ENTRY[factor.dtype])
-    return _LEAST_SHARE_AFTER_A_STEP * factor * (factor > negligible)
+    return LEAST_SHARE_AFTER_A_STEP * factor * (factor > negligible)
 
 
 def extrapolated(state: State, plan: Plan, least_share: float) -> list[Tensor]:
     """Every free factor moved on by its momentum, to a feasible point no lower than `least_share` times itself."""
     problem, factors = plan.problem, list(state.factors)
-    momentum = plan.momentum.to(problem.operand.dtype)[:, None, None]
+    momentum = plan.momentum.to(factors[0].dtype)[:, None, None]
     has_momentum = momentum > 0  # a previous factor that was rejected need not be finite
     for mode in problem.free_modes:
         cone, factor = problem.cones[mode], factors[mode]

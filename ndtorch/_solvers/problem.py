@@ -45,6 +45,7 @@ class Problem:
     factor_units: list[float]  # their product is the operand's unit
     given_penalties: Sequence[Penalty]  # per mode, in the caller's units
     given_sweeps: int | None = None
+    restarts: int = 1  # that share a device's launches
     may_approximate: bool = False  # whether mixed precision and an inexact Hessian may serve while far from the end
     float32_operand: Operand | None = None  # for those iterations, if it is quicker than `operand`
     is_patient: bool = False  # whether block descent may try to end the fit before the data are compressed
@@ -78,6 +79,16 @@ class Problem:
     def is_least_squares(self) -> bool:
         """Whether a mode's quadratic is exact, and costs no more than half a pass over the data."""
         return self.loss.is_gaussian and self.operand.survey.nearly_complete
+
+    @property
+    def steps_in_float32(self) -> bool:
+        """Whether an approximate iteration also updates the factors in float32, and not only contracts the data so.
+
+        Most GPUs are far slower in float64. Rounding keeps a chain's order, but may leave another cone.
+        """
+        stays_feasible = all(self.cones[mode].is_chain_or_free for mode in self.free_modes)
+        is_narrowed = self.float32_operand is not None and self.float32_operand.takes_float32_factors
+        return is_narrowed and stays_feasible and self.operand.device.type != "cpu" and not self.is_least_squares
 
     @property
     def is_signed(self) -> bool:

@@ -60,6 +60,10 @@ class Solver(ABC):
         """Bytes beyond the state of every solver: for one thread, and per restart."""
         return 0, 0
 
+    def bytes_per_restart(self) -> int:
+        """Beyond `workspace`, for what it has chosen after seeing the problem."""
+        return 0
+
     def catch_up(self) -> None:  # noqa: B027
         """Make the preparations that a short fit does without."""
 

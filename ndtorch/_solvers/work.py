@@ -8,7 +8,9 @@ from .. import _core
 from .._backends.interface import Work
 from .._backends.portable import packed
 from .._base import costs
+from .._losses import Loss
 from .._operands.compression import has_residual
+from .._orders.plan import Plan
 from .problem import FEWEST_SWEEPS, MOST_SWEEPS, SWEEPS_SHARE, Problem
 
 # From a random start, Levenberg-Marquardt steps tend to split a baseline among the components. Block descent does not.
@@ -31,29 +33,48 @@ _PROMISING = _Outlook(2, 48, 0.4)
 _ASKED_FOR = _Outlook(0.2, 48, 0.4)  # by the name "gn"
 
 # What a Levenberg-Marquardt iteration does, beside one of block descent.
-_ADMM_ITERATIONS = 10  # as in core/solvers/lm_step.hpp
 _CALLS_PER_MODE, _SWEEPS_PER_ADMM_ITERATION = 10, 1.5
 _LEAST_SQUARES_PASSES, _OTHER_PASSES, _TUCKER_PASSES = 2.5, 1.5, 2
 _SWEEPS_ON_THE_CORE, _PASSES_BESIDE_THE_CORE = 2, 1.5
 
 
+USUAL_SWEEPS = FEWEST_SWEEPS + 1  # in an iteration, with the projection after an extrapolation
+_MOST_UNKNOWNS_ON_A_DEVICE = 1024  # free modes x rank**2. Each restart holds a few square matrices of that side
+
+
+class Passes(NamedTuple):
+    """One iteration's passes over the data."""
+
+    cells: int
+    stored: int  # that a sparse pass would visit
+    modes: int
+    rank: int
+
+    def work(self, loss: Loss, is_least_squares: bool) -> float:
+        """In the cheaper of dense and sparse storage."""
+        rank = self.rank
+        if is_least_squares:
+            dense, sparse = costs.DENSE_LEAST_SQUARES.at(rank), self.modes * costs.SPARSE_LEAST_SQUARES.at(rank)
+        else:
+            per_cell = costs.DENSE_WEIGHTED if loss.is_gaussian else costs.DENSE_OTHER_LOSS
+            dense = per_cell.at(3 * rank + packed.size(rank))
+            sparse = (self.modes + 1) * costs.SPARSE_OTHER_LOSS.at(rank * max(rank, costs.SPARSE_LEAST_WIDTH))
+        return min(self.cells * dense, self.stored * sparse)
+
+
 def pass_work(problem: Problem) -> float:
-    """Of one iteration's passes over the data, in the cheaper of dense and sparse storage."""
-    survey, rank, modes = problem.operand.survey, problem.rank, len(problem.cones)
+    survey = problem.operand.survey
     stored = survey.nonzero if survey.complete and problem.loss.power_at_zero else survey.observed
-    if problem.is_least_squares:
-        dense, sparse = costs.DENSE_LEAST_SQUARES.at(rank), modes * costs.SPARSE_LEAST_SQUARES.at(rank)
-    else:
-        per_cell = costs.DENSE_WEIGHTED if problem.loss.is_gaussian else costs.DENSE_OTHER_LOSS
-        dense = per_cell.at(3 * rank + packed.size(rank))
-        sparse = (modes + 1) * costs.SPARSE_OTHER_LOSS.at(rank * max(rank, costs.SPARSE_LEAST_WIDTH))
-    return min(survey.cells * dense, stored * sparse)
+    return Passes(survey.cells, stored, len(problem.cones), problem.rank).work(problem.loss, problem.is_least_squares)
+
+
+def sweep_work(plan: Plan, rank: int) -> float:
+    per_element = costs.SWEEP_PER_COMPONENT * rank + costs.WARM_PROJECTION * plan.cost
+    return rank * (costs.CALL + plan.size * per_element)
 
 
 def _sweep_work(problem: Problem, mode: int) -> float:
-    cone = problem.cones[mode]
-    per_element = costs.SWEEP_PER_COMPONENT * problem.rank + costs.WARM_PROJECTION * cone.plan.cost
-    return problem.rank * (costs.CALL + cone.size * per_element)
+    return sweep_work(problem.cones[mode].plan, problem.rank)
 
 
 def economical_sweeps(problem: Problem) -> list[int]:
@@ -68,7 +89,26 @@ def lm_step_work(rank: int, free_modes: int, one_sweep: float) -> float:
     unknowns = (free_modes - 1) * rank**2
     factoring = costs.CHOLESKY * unknowns**3 + costs.SCHUR_COMPLEMENT * rank * unknowns**2
     solving = costs.TRIANGULAR_SOLVES * unknowns**2 + _CALLS_PER_MODE * costs.CALL * free_modes
-    return factoring + _ADMM_ITERATIONS * (solving + _SWEEPS_PER_ADMM_ITERATION * one_sweep)
+    return factoring + _core.ADMM_ITERATIONS * (solving + _SWEEPS_PER_ADMM_ITERATION * one_sweep)
+
+
+def _lm_step_work(problem: Problem) -> float:
+    free = problem.free_modes
+    return lm_step_work(problem.rank, len(free), sum(_sweep_work(problem, mode) for mode in free))
+
+
+def _lm_step_work_on_device(problem: Problem) -> float:
+    return costs.LM_STEP_LAUNCHES / problem.restarts + _lm_step_work(problem) / costs.DEVICE_SPEED
+
+
+def steps_on_the_device(problem: Problem) -> bool:
+    """Whether Levenberg-Marquardt steps are to be taken there, which needs many restarts to share the launches."""
+    free = problem.free_modes
+    if problem.operand.device.type != "cuda" or not all(problem.cones[mode].is_chain_or_free for mode in free):
+        return False
+    round_trip = costs.ROUND_TRIP * problem.rank * sum(problem.operand.shape)
+    is_quicker = _lm_step_work_on_device(problem) < round_trip + _lm_step_work(problem) / costs.HOST_CORES
+    return is_quicker and len(free) * problem.rank**2 <= _MOST_UNKNOWNS_ON_A_DEVICE
 
 
 def iteration_work(problem: Problem, sweeps: Sequence[int], tucker_core: Sequence[int] | None) -> Work:
@@ -76,11 +116,13 @@ def iteration_work(problem: Problem, sweeps: Sequence[int], tucker_core: Sequenc
     rank, free, passes = problem.rank, problem.free_modes, pass_work(problem)
     updates = sum((sweeps[mode] + 1) * _sweep_work(problem, mode) for mode in free)
     if problem.operand.device.type != "cpu":
-        passes, updates = passes / costs.DEVICE_SPEED + costs.DEVICE_LAUNCHES, updates / costs.DEVICE_SPEED
+        passes = passes / costs.DEVICE_SPEED + costs.ITERATION_LAUNCHES / problem.restarts
+        updates /= costs.DEVICE_SPEED
     if tucker_core and problem.operand.is_streamed:
         passes *= costs.FILE_PASS
     one_sweep = sum(_sweep_work(problem, mode) for mode in free)
-    block_descent, step = passes + updates, lm_step_work(rank, len(free), one_sweep)
+    block_descent = passes + updates
+    step = _lm_step_work_on_device(problem) if steps_on_the_device(problem) else _lm_step_work(problem)
     outlook = _outlook(problem)
     if not tucker_core:
         iteration = (_LEAST_SQUARES_PASSES if problem.is_least_squares else _OTHER_PASSES) * passes + updates

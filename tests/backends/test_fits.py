@@ -105,11 +105,12 @@ def test_autocast_and_tf32_are_off_inside_and_restored_after(backend, device):
     assert seen == {"highest"} and fit.loss == expected.loss
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
-def test_the_last_device_a_side_stream_and_host_data():
-    device, options = torch.device("cuda", torch.cuda.device_count() - 1), {"max_iter": 8, "tol": 0, "seed": 0}
+@pytest.mark.gpu
+def test_the_last_device_a_side_stream_and_host_data(cuda):
+    device, options = cuda, {"max_iter": 8, "tol": 0, "seed": 0, "solver": "hals"}
     data = np.random.default_rng(0).random((60, 50, 40))
     expected = nd.factorize(data, 2, {1: "increasing"}, **options)
+    options["backend"] = "triton"
     with torch.cuda.stream(torch.cuda.Stream(device)):
         assert_same_fit(nd.factorize(torch.tensor(data, device=device), 2, {1: "increasing"}, **options), expected)
     assert_same_fit(nd.factorize(data, 2, {1: "increasing"}, device=device, memory_limit=2**20, **options), expected)

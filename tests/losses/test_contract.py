@@ -74,7 +74,7 @@ def test_its_kernels_agree_with_its_class(case, dtype, rank, backend, device):
     starts = torch.arange(len(data) + 1, device=device) * data[0].numel()
     sparse = Csr(starts, torch.stack([index[1], index[2] + data.shape[1]]), data.flatten(), weights.flatten(), False)
     block, tolerance = Block(data, weights, 1.0), 1e-9 if dtype == torch.float64 else 2e-4
-    assert engine.fuses(loss, rank) == (backend != "torch")
+    assert engine.fuses(loss) == (backend != "torch")
     for found in (
         [engine.dense_loss(loss, block, factors), *engine.dense_terms(loss, block, factors, Second.HESSIAN)],
         [

@@ -26,7 +26,7 @@ from . import options
 from .options import OPTIONS, clashes, every_pair, order_of, pose
 
 CASES = [case for case in every_pair() if not {"not offered", "free parameters"} & clashes(case)]
-OF_THE_DATA = ("cell_weights", "mask", "absent", "memory_limit", "backend")
+OF_THE_DATA = ("cell_weights", "mask", "absent", "memory_limit", "backend", "device")
 
 
 def factorize(posed, **changes):
@@ -197,6 +197,7 @@ def through_command(case, posed, folder, capsys):
         "absent",
         "memory_limit",
         "backend",
+        "device",
     )
     flags |= {
         "loss": LOSSES[case.loss].flag,
@@ -223,7 +224,7 @@ def through_resume(case, posed, folder):
 def test_every_argument_and_each_of_its_kinds_of_value_is_an_option():
     """Pairs of options can only be as complete as the list of options."""
     source = inspect.getsource(options) + inspect.getsource(sys.modules[__name__])
-    for name in nd.factorize.__kwdefaults__.keys() - {"progress", "callback", "device"}:  # these have their own tests
+    for name in nd.factorize.__kwdefaults__.keys() - {"progress", "callback"}:  # these have their own tests
         assert re.search(rf'"{name}"|\b{name}=', source), name
     losses = [argument_of(read_loss(each.argument)) for each in LOSSES.values()] + [LOSSES["identity"].argument]
     curves = [order_of(SimpleNamespace(order=name), 8) for name in OPTIONS["order"]]
@@ -238,9 +239,16 @@ def test_every_argument_and_each_of_its_kinds_of_value_is_an_option():
                 assert {each is None for each in found} == {True, False}, (kind, name)
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: "-".join(str(vars(case)[name]) for name in OPTIONS))
+def as_parameter(case):
+    marks = [pytest.mark.gpu] if case.backend == "on a device" else []
+    return pytest.param(case, id="-".join(str(vars(case)[name]) for name in OPTIONS), marks=marks)
+
+
+@pytest.mark.parametrize("case", list(map(as_parameter, CASES)))
 @pytest.mark.quick_cases(12)
-def test_a_meeting(case, tmp_path, capsys):
+def test_a_meeting(case, tmp_path, capsys, request):
+    if case.backend == "on a device":
+        request.getfixturevalue("cuda")
     posed, refusal = pose(case, tmp_path), None
     entries = {"factorize": lambda *_: factorize(posed), "command": lambda *given: through_command(*given, capsys)}
     with warnings.catch_warnings():

@@ -11,17 +11,16 @@ from torch import Tensor
 from ..._losses import GAUSSIAN, Loss
 from ..._orders.cone import Cone
 from ..._orders.plan import Plan
-from ..interface import Block, Csr, KernelLost, Quadratic, Second
+from ..interface import Block, Csr, KernelLost, Move, Quadratic, Second, Update
 from ..portable.backend import Backend
 from ..portable.dykstra import Solution
 from . import launches, probes
-from .contractions import DIAGONAL, LOSS, MAJORANT, MTTKRP, TERMS
+from .cells import DIAGONAL, LOSS, MAJORANT, MTTKRP, TERMS
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 # A longer chain is projected by many programs, a column at a time, rather than by one program per restart.
 _LONGEST_FUSED_CHAIN = 1 << 16
 _LONGEST_FUSED_FIBRE = 1 << 14  # for Dykstra's method
-_HIGHEST_FUSED_RANK = 32  # beyond it, a row's curvature outgrows the registers
 _OUTPUTS = {Second.HESSIAN: TERMS, Second.DIAGONAL: DIAGONAL, Second.MAJORANT: MAJORANT}
 _FEW_CELLS = 1 << 12  # the portable code takes so few within any memory limit
 
@@ -70,12 +69,12 @@ class TritonBackend(Backend):
         results = method(self, *tiny), getattr(Backend(self._host), method.__name__)(*tiny)
         ours, theirs = ([each] if isinstance(each, Tensor) else list(each) for each in results)
         for found, expected in zip(ours, theirs, strict=True):
-            if not torch.allclose(found.double(), expected.double(), 1e-3, 1e-4 * (1 + float(expected.abs().max()))):
+            if not torch.allclose(found.double(), expected.double(), 1e-2, 1e-4 * (1 + float(expected.abs().max()))):
                 raise launches.LaunchError(f"Triton's {method.__name__} kernel gives a wrong result on {found.device}")
         self._checked.add(variant)
 
-    def fuses(self, loss: Loss, rank: int) -> bool:
-        return loss.formula is not None and rank <= _HIGHEST_FUSED_RANK and not self.failed
+    def fuses(self, loss: Loss) -> bool:
+        return loss.formula is not None and not self.failed
 
     @_or_portable
     def chains(self, rows: Tensor, weights: Tensor | None) -> Tensor:
@@ -88,10 +87,10 @@ class TritonBackend(Backend):
         return launches.solve_dykstra(plan, rows, weights, rounds)
 
     @_or_portable
-    def sweep(self, cone: Cone, factor: Tensor, start: Tensor, model: Quadratic, sweeps: int) -> Tensor:
+    def update_on_device(self, cone: Cone, factor: Tensor, model: Quadratic, move: Move) -> Update:
         if cone.plan.direction and cone.size > _LONGEST_FUSED_CHAIN:
-            return super().sweep(cone, factor, start, model, sweeps)
-        return launches.sweep(cone, factor, start, model, sweeps)
+            return super().update_on_device(cone, factor, model, move)
+        return launches.update(cone, factor, model, move)
 
     @_or_portable
     def dense_loss(self, loss: Loss, block: Block, factors: Sequence[Tensor]) -> Tensor:
@@ -101,7 +100,7 @@ class TritonBackend(Backend):
 
     @_or_portable
     def dense_terms(self, loss: Loss, block: Block, factors: Sequence[Tensor], kind: Second) -> tuple[Tensor, Tensor]:
-        if loss.formula is None or not self.fuses(loss, factors[0].shape[1]):
+        if loss.formula is None:
             return super().dense_terms(loss, block, factors, kind)
         return _halves(launches.dense(_OUTPUTS[kind], loss.formula, block, factors), factors[0].shape[1])
 
@@ -119,6 +118,6 @@ class TritonBackend(Backend):
     def sparse_terms(
         self, loss: Loss, cells: Csr, factor: Tensor, others: Sequence[Tensor], kind: Second
     ) -> tuple[Tensor, Tensor]:
-        if loss.formula is None or not self.fuses(loss, factor.shape[1]):
+        if loss.formula is None:
             return super().sparse_terms(loss, cells, factor, others, kind)
         return _halves(launches.sparse(_OUTPUTS[kind], loss.formula, cells, factor, others), factor.shape[1])

@@ -1,4 +1,4 @@
-"""Triton's forms of the losses in `_losses`, on vectors of cells. `value_of` and `terms_of` list them by their `Formula`."""
+"""Triton's forms of the losses in `_losses`, on tiles of cells. `_value` and `_terms` list them by `Formula`."""
 
 import triton
 import triton.language as tl
@@ -6,6 +6,9 @@ import triton.language as tl
 from ..._losses import base as losses
 
 SHARE_FLOOR, ZERO_FLOOR = tl.constexpr(losses.SHARE_FLOOR), tl.constexpr(losses.ZERO_FLOOR)
+# What a contraction sums: the LOSS; the MTTKRP of the values; the gradient and the packed Hessian, which are the TERMS;
+# the MTTKRPs of both terms of the MAJORANT; or the gradient and that Hessian's DIAGONAL.
+LOSS, MTTKRP, TERMS, MAJORANT, DIAGONAL = (tl.constexpr(kind) for kind in range(5))
 
 
 @triton.jit
@@ -108,7 +111,7 @@ def _chances(m: tl.tensor, FORMULA: tl.constexpr) -> tuple[tl.tensor, ...]:
 
 
 @triton.jit
-def value_of(x: tl.tensor, m: tl.tensor, parameter: tl.tensor, FORMULA: tl.constexpr, BETA: tl.constexpr) -> tl.tensor:
+def _value(x: tl.tensor, m: tl.tensor, parameter: tl.tensor, FORMULA: tl.constexpr, BETA: tl.constexpr) -> tl.tensor:
     """A beta is compiled in, since it selects the formula. Any other loss reads its `parameter` as it runs."""
     if FORMULA == "gaussian":
         value = _divergence(x, m, 2.0)
@@ -132,7 +135,7 @@ def value_of(x: tl.tensor, m: tl.tensor, parameter: tl.tensor, FORMULA: tl.const
 
 
 @triton.jit
-def terms_of(
+def _terms(
     x: tl.tensor, m: tl.tensor, parameter: tl.tensor, FORMULA: tl.constexpr, BETA: tl.constexpr, MAJORANT: tl.constexpr
 ) -> tuple[tl.tensor, ...]:
     if FORMULA == "gaussian":
@@ -160,3 +163,50 @@ def terms_of(
     else:
         first, second = _beta_terms(x, m, BETA, MAJORANT)
     return first, second
+
+
+@triton.jit
+def _seen(
+    x: tl.tensor, m: tl.tensor, weight: tl.tensor, parameter: tl.tensor, FORMULA: tl.constexpr
+) -> tuple[tl.tensor, ...]:
+    """A cell of no weight reads as a perfect fit, so that its terms are finite."""
+    if FORMULA == "negative-binomial-rates":
+        parameter = parameter * tl.where(weight > 0, weight, 1.0)
+    return tl.where(weight > 0, x, 1.0), tl.where(weight > 0, m, 1.0), parameter
+
+
+@triton.jit
+def loss_of_cells(
+    x: tl.tensor,
+    m: tl.tensor,
+    weight: tl.tensor,
+    parameter: tl.tensor,
+    FORMULA: tl.constexpr,
+    BETA: tl.constexpr,
+    ZEROS: tl.constexpr,
+) -> tl.tensor:
+    """Weighted. With ZEROS, each is less the loss of a zero in its cell."""
+    x, m, parameter = _seen(x, m, weight, parameter, FORMULA)
+    loss = _value(x, m, parameter, FORMULA, BETA)
+    if ZEROS:
+        loss -= 0.5 * m * m if FORMULA == "gaussian" else m
+    return weight * loss
+
+
+@triton.jit
+def terms_of_cells(
+    x: tl.tensor,
+    m: tl.tensor,
+    weight: tl.tensor,
+    parameter: tl.tensor,
+    FORMULA: tl.constexpr,
+    BETA: tl.constexpr,
+    MAJORANT: tl.constexpr,
+    ZEROS: tl.constexpr,
+) -> tuple[tl.tensor, ...]:
+    """Weighted. With ZEROS, each is less that of a Poisson zero, which has a derivative and a denominator of one."""
+    x, m, parameter = _seen(x, m, weight, parameter, FORMULA)
+    first, second = _terms(x, m, parameter, FORMULA, BETA, MAJORANT)
+    if ZEROS:
+        first, second = (first, 0.0 * second) if MAJORANT else (first - 1.0, second)
+    return weight * first, weight * second

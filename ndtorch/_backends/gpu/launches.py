@@ -6,27 +6,32 @@ from functools import lru_cache
 from typing import Any
 
 import torch
+import triton
 from torch import Tensor
 from triton.runtime.jit import JITFunction
 
 from ..._losses import Formula
 from ..._orders.cone import Cone
 from ..._orders.plan import Plan
-from ..interface import Block, Csr, Quadratic, least_weight
+from ..interface import Block, Csr, Move, Quadratic, Update, least_weight
 from ..portable import dykstra, packed
-from . import contractions, tree
-from .contractions import LOSS, MTTKRP, TERMS
+from . import tiles, tree
+from .cells import LOSS, MTTKRP, TERMS
+from .dense import dense_kernel
 from .dykstra import dykstra_kernel, tables_of
 from .pava import SPAN_DEPTH, pava_kernel
+from .sparse import sparse_kernel
 from .sweep import sweep_kernel
 
 _ENOUGH_PROGRAMS = 8192  # to fill a device
 _LEAST_CELLS_PER_PROGRAM = 512
+_LEAST_TREES = 64  # for short chains; beyond that many, they take no more memory than the chains do
+_SPARSE_CELLS = 32  # one per thread of a warp
 _MOST_TREE_NODES = 1 << 25  # in one launch of Dykstra's method
 OPTIONS = {"enable_fp_fusion": True}  # Triton 3.9 warns unless it is given
 # Triton keeps copies of a reduced value in several threads, and all of them write it. Within one warp that is one
 # store. Fused products would round differently in each copy.
-_ONE_WARP = {"num_warps": 1, "enable_fp_fusion": False}
+_ONE_WARP = {"num_warps": 1, "num_stages": 1, "enable_fp_fusion": False}
 _LANE_PER_THREAD = {"BLOCK": tree.BLOCK, "num_warps": tree.BLOCK // 32}  # so no value moves between threads
 
 
@@ -38,11 +43,14 @@ def interpreting() -> bool:
     return not isinstance(sweep_kernel, JITFunction)
 
 
+def _current(device: torch.device) -> contextlib.AbstractContextManager:
+    return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
+
+
 def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
     """Run a kernel on the current stream of its first argument's device."""
-    device = arguments[0].device
     try:
-        with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+        with _current(arguments[0].device):
             kernel[(programs,)](*arguments, **OPTIONS | constants)
     except Exception as error:
         raise LaunchError(f"Triton failed to compile or launch {kernel.fn.__name__}: {error}") from error
@@ -56,11 +64,15 @@ def chains(rows: Tensor, weights: Tensor | None) -> Tensor:
     rows, size = rows.contiguous(), rows.shape[1]
     depth = (size - 1).bit_length()
     total, out = len(rows) << depth, torch.empty_like(rows)
-    tensors = (rows, rows if weights is None else weights.contiguous(), out, _new_tree(rows, total))
+    trees = triton.cdiv(total, 1 << SPAN_DEPTH)
+    if depth <= SPAN_DEPTH:  # a program then takes several spans in turn, and reuses its tree
+        trees = min(trees, max(_LEAST_TREES, rows.numel() // (2 * tree.PLANES) >> SPAN_DEPTH))
+    room = min(total, trees << SPAN_DEPTH)
+    tensors = (rows, rows if weights is None else weights.contiguous(), out, _new_tree(rows, room))
 
     def stage(span: int, first: int, last: int, **phases: bool) -> None:
-        constants = {"WEIGHTED": weights is not None, "BLOCK": tree.BLOCK}
-        launch(pava_kernel, -(-total >> span), *tensors, total, size, depth, span, first, last, **phases, **constants)
+        sizes, constants = (total, room, size, depth, span, first, last), {"WEIGHTED": weights is not None}
+        launch(pava_kernel, triton.cdiv(room, 1 << span), *tensors, *sizes, **phases, **constants, BLOCK=tree.BLOCK)
 
     stage(SPAN_DEPTH, 0, min(depth, SPAN_DEPTH), OPEN=True, FINISH=depth <= SPAN_DEPTH)
     if depth > SPAN_DEPTH:  # long rows were split among programs: merge the parts, then finish in parallel
@@ -98,60 +110,126 @@ def solve_dykstra(plan: Plan, rows: Tensor, weights: Tensor | None, rounds: int)
     return dykstra.Solution(fitted.to(rows.dtype), torch.where(is_short, errors / scale, 0.0))
 
 
-def sweep(cone: Cone, factor: Tensor, start: Tensor, model: Quadratic, sweeps: int) -> Tensor:
-    restarts, rank, size = factor.shape
-    sign = cone.plan.direction
+def _by_restart(tensor: Tensor) -> Tensor:
+    """Contiguous within each restart, as the halves of a contraction's result are."""
+    return tensor if tensor[0].is_contiguous() else tensor.contiguous()
+
+
+def update(cone: Cone, factor: Tensor, model: Quadratic, move: Move) -> Update:
+    (restarts, rank, size), sign = factor.shape, cone.plan.direction
     depth = ((size if sign else tree.BLOCK) - 1).bit_length()
-    chunks, total = -(-size >> depth), restarts << depth if sign else 1
-    inputs = [each.contiguous() for each in (factor, model.gradient, model.curvature)]
-    solved = start.clone(memory_format=torch.contiguous_format)
+    chunks, total = triton.cdiv(size, 1 << depth), restarts << depth if sign else 1
+    factor, gradient, curvature = factor.contiguous(), _by_restart(model.gradient), _by_restart(model.curvature)
+    previous, momentum = move.before or move.after or (factor, move.step)
+    options = (each.contiguous() for each in (previous, factor if move.lower is None else move.lower, move.step, momentum))
+    parts = {"BEFORE": move.before is not None, "AFTER": move.after is not None, "LOWER": move.lower is not None}
+    solved, changes = torch.empty_like(factor), factor.new_empty((restarts, size))
+    out = torch.empty_like(factor) if parts["AFTER"] or parts["LOWER"] else solved
+    tensors = (factor, gradient, curvature, *options, solved, out, changes, _new_tree(factor, total))
+    sizes = (gradient.stride(0), curvature.stride(0), total, rank, size, depth, chunks, move.sweeps)
     constants = {"SIGN": sign, "CLIP": not cone.signed, "PER_ROW": model.per_row, "LEAST": least_weight(factor.dtype)}
-    shape = (total, rank, size, depth, chunks, sweeps)
-    launch(
-        sweep_kernel,
-        restarts * chunks,
-        *inputs,
-        solved,
-        _new_tree(factor, total),
-        *shape,
-        **constants,
-        BLOCK=tree.BLOCK,
-    )
-    return solved
+    launch(sweep_kernel, restarts * chunks, *tensors, *sizes, **parts, **constants, BLOCK=tree.BLOCK)
+    return Update(out, solved, changes.sum(1))
 
 
-def _contract(
-    kernel: Any, output: Any, own: Tensor, cells: int, tensors: Sequence[Tensor], sizes: Sequence[int], **constants: Any
-) -> Tensor:
-    """(restarts, width, size)"""
+def _has_tf32(device: torch.device) -> bool:
+    if interpreting():
+        return False
+    try:
+        with _current(device):
+            target = triton.runtime.driver.active.get_current_target()
+    except Exception as error:
+        raise LaunchError(f"Triton failed to find its device: {error}") from error
+    return target.backend == "cuda" and target.arch >= 80
+
+
+@lru_cache(maxsize=64)
+def _numbers(dtype: torch.dtype, device: torch.device, *values: float) -> Tensor:
+    """As an argument, a Python float would be float32."""
+    return torch.tensor(values, dtype=dtype, device=device)
+
+
+def _of_the_loss(output: Any, formula: Formula, weights: Tensor | None) -> dict[str, Any]:
+    beta = formula.parameter if formula.name == "beta" else 0.0
+    return {"FORMULA": formula.name, "BETA": beta, "OUTPUT": output.value, "WEIGHTED": weights is not None}
+
+
+def _sums(output: Any, own: Tensor, programs: int, cells_per_program: int) -> Tensor:
+    """(parts, restarts, width, size), with as many parts as fill the device."""
     restarts, rank, size = own.shape
-    widths = {LOSS.value: 1, MTTKRP.value: rank, TERMS.value: rank + packed.size(rank)}
-    width, padded = widths.get(output.value, 2 * rank), 1 << (rank - 1).bit_length()
-    parts = max(1, min(_ENOUGH_PROGRAMS // (restarts * size), cells // size // _LEAST_CELLS_PER_PROGRAM))
-    block = max(1, min(32, 2048 // padded**2 if output is TERMS else 1024 // padded))  # so that sums fit in registers
-    out = own.new_empty((parts, restarts, width, size), dtype=torch.float64 if output is LOSS else own.dtype)
-    formula = constants.pop("FORMULA")
-    constants |= {"FORMULA": formula.name, "BETA": formula.parameter if formula.name == "beta" else 0.0}
-    tensors = (*tensors, own.new_full((1,), formula.parameter))  # a Python float would be float32
-    arguments = (*(each.contiguous() for each in (own, *tensors)), out, restarts, parts, width, rank, size, *sizes)
-    constants |= {"OUTPUT": output.value, "RANK": padded, "BLOCK": block}
-    launch(kernel, parts * restarts * size, *arguments, **constants, **_ONE_WARP)
-    return out[0] if parts == 1 else out.sum(0)
+    width = {LOSS.value: 1, MTTKRP.value: rank, TERMS.value: rank + packed.size(rank)}.get(output.value, 2 * rank)
+    parts = max(1, min(_ENOUGH_PROGRAMS // programs, cells_per_program // _LEAST_CELLS_PER_PROGRAM))
+    return own.new_empty((parts, restarts, width, size), dtype=torch.float64 if output is LOSS else own.dtype)
+
+
+def _summed(out: Tensor) -> Tensor:
+    return out[0] if len(out) == 1 else out.sum(0)
+
+
+@lru_cache(maxsize=64)
+def _ends_of_pairs(rank: int, count: int, device: torch.device) -> Tensor:
+    """(2, count): the packed entries beyond the diagonal, and then the last one again."""
+    return packed.ends(rank, device)[:, torch.arange(rank, rank + count, device=device).clamp_max(packed.size(rank) - 1)]
 
 
 def dense(output: Any, formula: Formula, block: Block, factors: Sequence[Tensor]) -> Tensor:
-    own, outer, inner = factors
-    weights = block.values if block.weights is None else block.weights
-    tensors = (outer, inner, block.values, weights, own.new_full((1,), block.scale))  # a Python float would be float32
-    constants = {"FORMULA": formula, "WEIGHTED": block.weights is not None}
-    return _contract(
-        contractions.dense_kernel, output, own, weights.numel(), tensors, block.values.shape[1:], **constants
+    """(restarts, width, size)"""
+    own, outer, inner = (factor.contiguous() for factor in factors)
+    (restarts, rank, size), side = own.shape, tiles.LEAST_SIDE
+    precision = tiles.precision_of(output.value, formula, own.dtype, _has_tf32(own.device))
+    tile, pairs = tiles.dense_tile(output.value, rank, precision), own
+    panels = 1 if output is LOSS else triton.cdiv(rank, side)
+    if output is TERMS:
+        panels = max(panels, triton.cdiv(packed.size(rank) - rank, tile.pairs))
+        high, low = _ends_of_pairs(rank, panels * tile.pairs, own.device)
+        rows = torch.cat([outer.mT, inner.mT], 1)
+        pairs = rows.index_select(2, high).mul_(rows.index_select(2, low))
+    if max(block.values.numel(), *(each[0].numel() for each in (own, outer, inner, pairs))) >= 1 << 31:
+        raise LaunchError("a tile is too large for dense_kernel's offsets")
+    programs = restarts * panels * triton.cdiv(size, tile.rows)
+    out, values = _sums(output, own, programs, block.values[0].numel()), block.values.contiguous()
+    weights = values if block.weights is None else block.weights.contiguous()
+    launch(
+        dense_kernel,
+        len(out) * programs,
+        *(own, outer, inner, values, weights, pairs, _numbers(own.dtype, own.device, formula.parameter, block.scale), out),
+        *(restarts, len(out), panels, out.shape[2], rank, *values.shape),
+        **_of_the_loss(output, formula, block.weights),
+        PRECISION=precision.gradient,
+        HESSIAN_PRECISION=precision.hessian,
+        WHOLE_RANK=rank <= side,
+        ROWS=tile.rows,
+        CELLS=tile.cells,
+        COLUMNS=side,
+        PAIRS=tile.pairs,
+        num_warps=tile.warps,
+        num_stages=1,
     )
+    return _summed(out)
 
 
 def sparse(output: Any, formula: Formula, cells: Csr, factor: Tensor, others: Sequence[Tensor]) -> Tensor:
+    """(restarts, width, size)"""
+    (restarts, rank, size), count = factor.shape, len(cells.values)
+    columns = tiles.sparse_columns(output.value, rank)
+    panels = 1 if output is LOSS else triton.cdiv(rank, columns)
+    panels = packed.size(panels) if output is TERMS else panels
     table = torch.cat([other.permute(2, 0, 1) for other in others or [factor]])
     weights = cells.values if cells.weights is None else cells.weights
-    tensors, sizes = (table, cells.starts, cells.others, cells.values, weights), cells.others.shape
-    constants = {"FORMULA": formula, "WEIGHTED": cells.weights is not None, "ZEROS": cells.zeros}
-    return _contract(contractions.sparse_kernel, output, factor, len(weights), tensors, sizes, **constants)
+    tensors = (each.contiguous() for each in (factor, table, cells.starts, cells.others, cells.values, weights))
+    out = _sums(output, factor, restarts * panels * size, count // size)
+    launch(
+        sparse_kernel,
+        len(out) * restarts * panels * size,
+        *(*tensors, _numbers(factor.dtype, factor.device, formula.parameter), out),
+        *(restarts, len(out), panels, out.shape[2], rank, size, count),
+        **_of_the_loss(output, formula, cells.weights),
+        ZEROS=cells.zeros,
+        MODES=len(cells.others),
+        PRECISION=tiles.precision_of(output.value, formula, factor.dtype, _has_tf32(factor.device)).hessian,
+        WHOLE_RANK=rank <= columns,
+        CELLS=_SPARSE_CELLS,
+        COLUMNS=columns,
+        **_ONE_WARP,
+    )
+    return _summed(out)

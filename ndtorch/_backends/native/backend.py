@@ -113,7 +113,7 @@ class NativeBackend(Backend):
         is_sorted = engine().count_keys(keys, starts)
         return Sorting(torch.from_numpy(starts), (lambda vector: vector) if is_sorted else apply)
 
-    def fuses(self, loss: Loss, rank: int) -> bool:
+    def fuses(self, loss: Loss) -> bool:
         return loss.formula is not None
 
     def ttv(self, partial: Tensor, before: Tensor, after: Tensor) -> Tensor:

@@ -50,26 +50,26 @@ class Backend:
 
         `rounds` asks for Dykstra's method and limits it. It is needed unless `is_exact`.
         """
-        finite = rows.isfinite().all(-1, keepdim=True)
-        rows = torch.where(finite, rows, 0.0)
+        least, greatest = rows.aminmax(dim=-1, keepdim=True)
+        peak = torch.maximum(-least, greatest)
         headroom = 2.0**-40  # a power of two, so that scaling is exact; without it, sums could overflow
-        is_huge = rows.abs().amax(-1, keepdim=True) > headroom * torch.finfo(rows.dtype).max
-        scale = torch.where(is_huge, headroom, 1.0).to(rows.dtype)
-        rows = rows * scale
+        scale = torch.where(peak > headroom * torch.finfo(rows.dtype).max, headroom, 1.0).to(rows.dtype)
+        is_lost = ~peak.isfinite()
+        rows = (rows * scale).masked_fill_(is_lost, 0.0)
         if weights is not None:
-            weights = (weights / weights.amax(-1, keepdim=True)).nan_to_num(0.0)
+            weights = (weights / weights.amax(-1, keepdim=True)).nan_to_num_(0.0)
         if rounds is not None and plan.has_cover:
             fitted = dykstra.checked(self.dykstra(plan, rows, weights, rounds), rounds)
         else:
-            weights = None if weights is None else weights.clamp_min(least_weight(rows.dtype))
+            weights = None if weights is None else weights.clamp_min_(least_weight(rows.dtype))
             fitted = self._isotonic(plan, rows, weights, nonnegative)
-        return torch.where(finite, (fitted.clamp_min(0) if nonnegative else fitted) / scale, torch.nan)
+        return (fitted.clamp_min_(0) if nonnegative else fitted).div_(scale).masked_fill_(is_lost, torch.nan)
 
     def _isotonic(self, plan: Plan, rows: Tensor, weights: Tensor | None, nonnegative: bool) -> Tensor:
         if plan.is_free:
             return rows
         if plan.direction:
-            return self.chains(rows, weights) if plan.direction > 0 else -self.chains(-rows, weights)
+            return self.chains(rows, weights) if plan.direction > 0 else self.chains(-rows, weights).neg_()
         if plan.path is not None:
             return unimodal.regress(self.chains, plan.edges_on(rows.device), rows, weights, nonnegative)
         return dykstra.project_disjoint(self.chains, plan.cover(rows.device), rows, weights)
@@ -87,7 +87,7 @@ class Backend:
         `columns` may stand for a `power` of the factor. The result is then the root of their projection.
         """
         weights = None if weights is None or weights.shape[-1] == 1 else weights
-        if _needs_host(cone) and not self.on_host:
+        if not (cone.is_chain_or_free or self.on_host):
             there, weights = _on_host([columns, weights], columns.dtype)
             return to_device(self._host().into_cone(cone, there, weights, power), columns)
         if power == 1:
@@ -112,8 +112,11 @@ class Backend:
         return solved
 
     def update(self, cone: Cone, factor: Tensor, model: Quadratic, move: Move) -> Update:
-        if _needs_host(cone) or move.is_exact:
+        if not cone.is_chain_or_free or move.is_exact:
             return _update_on_host(self._host(), cone, factor, model, move)
+        return self.update_on_device(cone, factor, model, move)
+
+    def update_on_device(self, cone: Cone, factor: Tensor, model: Quadratic, move: Move) -> Update:
         new = solved = factor
         if move.sweeps:
             damped = model._replace(gradient=model.gradient * move.step.to(factor.dtype)[:, None, None])
@@ -132,7 +135,7 @@ class Backend:
 
     # Contractions that are not plain matrix products. Those of terms give each row's gradient, and its `Second`.
 
-    def fuses(self, loss: Loss, rank: int) -> bool:
+    def fuses(self, loss: Loss) -> bool:
         """Whether the methods below write nothing per cell and restart."""
         return False
 
@@ -158,10 +161,6 @@ class Backend:
         self, loss: Loss, cells: Csr, factor: Tensor, others: Sequence[Tensor], kind: Second
     ) -> tuple[Tensor, Tensor]:
         return contractions.sparse_terms(loss, cells, factor, others, kind)
-
-
-def _needs_host(cone: Cone) -> bool:
-    return cone.plan.direction is None or len(cone.rays) > 0
 
 
 def _on_host(tensors: Sequence[Tensor | None], dtype: torch.dtype) -> list:

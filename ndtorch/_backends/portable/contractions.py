@@ -100,7 +100,7 @@ def sparse_terms(
     products, owners = _products(cells, factor, others), _owners(cells)
     model = (products * factor.index_select(2, owners)).sum(1)
     loss = loss.at_weights(_flat(cells.weights, model))
-    first, second = (loss.majorant if kind is Second.MAJORANT else loss.terms)(cells.values, model)
+    first, second = (loss.majorant if kind is Second.MAJORANT else loss.terms)(cells.values.to(model.dtype), model)
     if cells.zeros:  # Poisson: a zero has a derivative and a denominator of one, and nothing else
         first, second = (first, torch.zeros_like(second)) if kind is Second.MAJORANT else (first - 1, second)
     return contract(first, products), contract(second, _columns_for(kind, products))

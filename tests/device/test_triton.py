@@ -1,9 +1,7 @@
 """What the interpreter cannot show: the compiled kernels, and what happens when one fails."""
 
 import functools
-import os
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,26 +15,26 @@ from ndtorch._losses import POISSON
 
 from ..processes import ROOT, python
 from ..solvers.problems import RISING, N, assert_same_fit
-from .kernel_cases import CASES, chains
+from . import kernel_cases
+from .kernel_cases import CASES, assert_close, chains
 
 SOURCE = "".join(path.read_text() for path in (ROOT / "ndtorch/_backends/gpu").glob("*.py"))
 KERNELS = set(re.findall(r"def (\w+_kernel)\(", SOURCE))
 BARRIER = "tl.debug_barrier()"
-MANY_ROWS, SWEEP = "chains float32 140 7 False", "sweep float32 increasing 11 False False"
+MANY_ROWS, SWEEP = "chains float32 140 7 False", "sweep float32 increasing 11 False False ['after']"
+DENSE, SPARSE = "dense float32 1.0 False Second.HESSIAN 3", "sparse float32 1.0 True Second.MAJORANT 3"
 
 
 @pytest.fixture
-def simulator(triton, tmp_path_factory):
-    folder = os.environ.get("NDTORCH_PTXSIM")
-    if not folder or not Path(folder, "ptxsim.py").exists():
-        pytest.skip("needs the PTX interpreter: set NDTORCH_PTXSIM to the folder of ptxsim.py")
-    variables = {
-        "PYTHONPATH": f"{ROOT}{os.pathsep}{folder}",
-        "TRITON_CACHE_DIR": tmp_path_factory.getbasetemp() / "triton",
-    }
-    return lambda *task: python(
-        "-m", "tests.backends.simulated", *task, TRITON_INTERPRET=None, timeout=900, **variables
-    ).stdout.split()
+def compiling(triton, tmp_path_factory):
+    """Runs a module of this package without Triton's interpreter, and gives the words that it prints."""
+    variables = {"TRITON_INTERPRET": None, "TRITON_CACHE_DIR": tmp_path_factory.getbasetemp().parent / "triton"}
+    return lambda module, *task: python("-m", f"tests.device.{module}", *task, timeout=900, **variables).stdout.split()
+
+
+@pytest.fixture
+def simulator(compiling):
+    return functools.partial(compiling, "simulated")
 
 
 @pytest.mark.slow
@@ -53,17 +51,11 @@ def test_the_compiled_kernels_are_right_in_bounds_and_free_of_races(simulator, k
         ("tree.py", f"wrote.\n    {BARRIER}", "wrote.", MANY_ROWS, "race"),
         ("tree.py", "(mean != clamp) & (height > 0)", "(mean != clamp) & (height > 9)", MANY_ROWS, "mismatch"),
         ("pava.py", "replay_clamps(tree, at, depth, real), real)", "at * 1.0, position < size)", MANY_ROWS, "bounds"),
-        ("pava.py", "tl.minimum(base + span, total)", "tl.minimum(base + span + 8, total)", MANY_ROWS, "race"),
+        ("pava.py", "tl.minimum(base + span, total", "tl.minimum(base + span + 8, total", MANY_ROWS, "race"),
         ("sweep.py", "else fitted, row < size", "else fitted, row >= 0", SWEEP, "bounds"),
         ("dykstra.py", "live = element < size", "live = element <= size", "dykstra float32", "bounds"),
-        ("contractions.py", "live = cell < stop", "live = cell <= stop", "sparse float32 1.0 True True", "bounds"),
-        (
-            "contractions.py",
-            "(high < rank) & (low <= high)",
-            "low <= high",
-            "dense float32 1.0 False False",
-            "race bounds",
-        ),
+        ("sparse.py", "tl.minimum(wanted, stop - 1)", "tl.minimum(wanted, stop)", SPARSE, "bounds"),
+        ("dense.py", " & (entries < width)", "", DENSE, "race bounds"),
     ],
     ids=lambda value: value if value.endswith(".py") else "",
 )
@@ -80,10 +72,20 @@ def test_a_chains_depth_is_polylogarithmic(simulator, shape):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("target", ["sm_90", "gfx942"])
-def test_every_kernel_compiles_ahead_of_time(triton, target, tmp_path):
-    result = python("-m", "tests.backends.compile_kernels", target, TRITON_INTERPRET=None, TRITON_CACHE_DIR=tmp_path)
-    assert len(KERNELS) == 5 and set(result.stdout.split()) == KERNELS
+@pytest.mark.parametrize("target", ["sm_75", "sm_80", "sm_90", "gfx942"])
+def test_every_kernel_compiles_ahead_of_time_and_spills_nothing_in_float32(compiling, target):
+    assert len(KERNELS) == 5 and set(compiling("machine_code", "kernels", target)) == KERNELS
+
+
+@pytest.mark.slow
+def test_the_instructions_for_a_cell(compiling):
+    dense_at_8, dense_at_16, sparse_at_10 = map(float, compiling("machine_code", "instructions", "sm_80"))
+    assert 20 < dense_at_8 <= 110 and 20 < dense_at_16 <= 150 and 20 < sparse_at_10 <= 600
+
+
+@pytest.mark.slow
+def test_short_chains_take_turns_at_a_tree(simulator):
+    assert simulator("check_with_one_tree", MANY_ROWS) == ["pava_kernel"]
 
 
 @pytest.mark.parametrize("backend", ["triton"], indirect=True)
@@ -114,7 +116,7 @@ def assert_falls_back(engine, message):
     settings = {"max_iter": 5, "tol": 0, "seed": 0, "loss": "poisson"}
     with pytest.warns(RuntimeWarning, match=f"{message}.*using backend='torch'") as caught:
         fit, projected = nd.factorize(N, 2, RISING, **settings), nd.project(N, "decreasing")
-    assert len(caught) == 1 and not engine.fuses(POISSON, 2)
+    assert len(caught) == 1 and not engine.fuses(POISSON)
     np.testing.assert_allclose(
         projected, host_backend().chains(-torch.tensor(N).flatten(0, 1), None).neg().view(N.shape)
     )
@@ -122,17 +124,17 @@ def assert_falls_back(engine, message):
 
 
 def test_a_failed_launch_warns_once_and_falls_back(automatic, monkeypatch):
-    from ndtorch._backends.gpu import contractions
+    from ndtorch._backends.gpu import dense
 
     def refuse(*_, **__):
         raise RuntimeError("no kernel image")
 
-    monkeypatch.setattr(contractions.dense_kernel, "run", refuse)
+    monkeypatch.setattr(dense.dense_kernel, "run", refuse)
     assert_falls_back(automatic, "Triton failed to compile or launch dense_kernel: no kernel image")
 
 
 def test_after_a_failed_launch_the_portable_code_gets_tiles_that_suit_it(automatic, monkeypatch):
-    from ndtorch._backends.gpu import contractions
+    from ndtorch._backends.gpu import dense
     from ndtorch._backends.portable import contractions as portable
 
     def refuse(*_, **__):
@@ -143,7 +145,7 @@ def test_after_a_failed_launch_the_portable_code_gets_tiles_that_suit_it(automat
         return original(loss, block, factors, *rest)
 
     models, limit = [], 8 << 20
-    monkeypatch.setattr(contractions.dense_kernel, "run", refuse)
+    monkeypatch.setattr(dense.dense_kernel, "run", refuse)
     for name in ("dense_loss", "dense_terms"):
         monkeypatch.setattr(portable, name, functools.partial(measured, original=getattr(portable, name)))
     with pytest.warns(RuntimeWarning, match="no C compiler"):
@@ -151,8 +153,13 @@ def test_after_a_failed_launch_the_portable_code_gets_tiles_that_suit_it(automat
     assert 0 < 16 * max(models) < limit
 
 
-def test_high_ranks_leave_their_curvature_to_the_portable_code(automatic):
-    assert automatic.fuses(POISSON, 32) and not automatic.fuses(POISSON, 33)
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", [kernel_cases.dense, kernel_cases.sparse])
+def test_a_high_rank_passes_its_first_use_under_a_link_that_could_overflow(automatic, kernel):
+    automatic.checks_kernels = True
+    case = functools.partial(kernel, torch.float32, nd.losses.Poisson("log"), False, kernel_cases.HESSIAN, 80)
+    assert_close("float32", case(automatic), case(host_backend()))
+    assert not automatic.failed
 
 
 def test_a_wrong_kernel_is_found_at_its_first_use(automatic, monkeypatch):
@@ -167,6 +174,5 @@ def test_a_wrong_kernel_is_found_at_its_first_use(automatic, monkeypatch):
 @pytest.mark.parametrize("name", [name for name in CASES if "float32" in name])
 def test_right_kernels_pass_their_first_use(automatic, name):
     automatic.checks_kernels = True
-    for found, expected in zip(CASES[name](automatic), CASES[name](host_backend()), strict=True):
-        torch.testing.assert_close(found.float(), expected.float(), rtol=1e-4, atol=1e-4)
+    assert_close(name, CASES[name](automatic), CASES[name](host_backend()))
     assert automatic._checked and not automatic.failed

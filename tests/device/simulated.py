@@ -1,4 +1,4 @@
-"""Run the kernels, as Triton compiles them for sm_80, in the PTX interpreter `ptxsim`. See docs/gpu.md.
+"""Run the kernels, as Triton compiles them for sm_80, in the PTX interpreter. See docs/gpu.md.
 
 This runs in a process of its own, without Triton's interpreter. Only the driver is replaced.
 """
@@ -12,27 +12,21 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
-import ptxsim
 import torch
 import triton
-from triton.backends.compiler import GPUTarget
 
 from ndtorch import _backends
 from ndtorch._backends import gpu, host_backend
 
-from .kernel_cases import CASES, chain_of
-
-
-class NoDevice:
-    get_current_device = staticmethod(lambda: 0)
-    get_current_stream = staticmethod(lambda device: 0)
-    get_current_target = staticmethod(lambda: GPUTarget("cuda", 80, 32))
+from . import ptx
+from .kernel_cases import CASES, assert_close, chain_of
+from .machine_code import NoDevice
 
 
 @functools.cache
 def parsed(binary):
     assert "atom." not in binary.asm["ptx"] and "red.global" not in binary.asm["ptx"], "a kernel has atomics"
-    kernel = ptxsim.Kernel(binary.asm["ptx"], binary.metadata.shared)
+    kernel = ptx.Kernel(binary.asm["ptx"], binary.metadata.shared)
     for instruction in kernel.code:  # in a block of one warp, the whole warp's barrier is the block's
         instruction.is_barrier |= kernel.threads == 32 and instruction.text == "bar.warp.sync -1"
     return kernel
@@ -43,10 +37,10 @@ def as_pointer(tensor, buffers):
     storage = tensor.untyped_storage()
     if storage.data_ptr() not in buffers:
         memory = torch.empty(0, dtype=torch.uint8).set_(storage).numpy().view(f"u{tensor.itemsize}")
-        buffers[storage.data_ptr()] = ptxsim.Buffer(f"argument {len(buffers)}", memory, np.zeros(len(memory), bool))
+        buffers[storage.data_ptr()] = ptx.Buffer(f"argument {len(buffers)}", memory, np.zeros(len(memory), bool))
     buffer = buffers[storage.data_ptr()]
     torch.from_numpy(buffer.allowed).as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())[...] = True
-    return ptxsim.Pointer(buffer, tensor.storage_offset() * tensor.itemsize)
+    return ptx.Pointer(buffer, tensor.storage_offset() * tensor.itemsize)
 
 
 def simulate(case, package=gpu.__name__, schedule="forward"):
@@ -70,18 +64,22 @@ def simulate(case, package=gpu.__name__, schedule="forward"):
     return case(backend), counts
 
 
-def check(name, package=gpu.__name__, schedules=ptxsim.SCHEDULES):
+def check(name, package=gpu.__name__, schedules=ptx.SCHEDULES):
     expected, results = CASES[name](host_backend()), [simulate(CASES[name], package, each) for each in schedules]
     for found, _ in results:
-        for ours, first, theirs in zip(found, results[0][0], expected, strict=True):
-            tolerance = 3e-5 if "float32" in name else 1e-10
-            torch.testing.assert_close(ours.double(), theirs.double(), rtol=tolerance, atol=tolerance)
+        assert_close(name, found, expected)
+        for ours, first in zip(found, results[0][0], strict=True):
             assert ours.equal(first), "the result depends on the schedule"
     return {key for key in results[0][1] if key.endswith("_kernel")}
 
 
 def check_all(part):
     print(*sorted(set().union(*(check(name) for name in CASES if part in name))))
+
+
+def check_with_one_tree(name):
+    importlib.import_module(f"{gpu.__name__}.launches")._LEAST_TREES = 1
+    print(*check(name))
 
 
 def check_broken(file, old, new, name):
@@ -94,7 +92,7 @@ def check_broken(file, old, new, name):
         _backends.__path__.append(folder)
         try:
             check(name, f"{_backends.__name__}.broken")
-        except ptxsim.Fault as fault:
+        except ptx.Fault as fault:
             print(fault.kind)
         except AssertionError:
             print("mismatch")
@@ -111,5 +109,5 @@ def measure_depth(shape, *sizes):
 
 if __name__ == "__main__":
     torch.use_deterministic_algorithms(True)  # fresh memory is then NaN, so that reading it shows
-    triton.runtime.driver.set_active(NoDevice())
+    triton.runtime.driver.set_active(NoDevice("sm_80"))
     globals()[sys.argv[1]](*sys.argv[2:])
