@@ -81,7 +81,11 @@ def split_of(task: Task, seed: int) -> Split:
 
 
 def train(
-    model: torch.nn.Module, x: torch.Tensor, y: torch.Tensor, split: Split, after_step: Callable[[], None] = lambda: None
+    model: torch.nn.Module,
+    x: torch.Tensor,
+    y: torch.Tensor,
+    split: Split,
+    after_step: Callable[[], None] = lambda: None,
 ) -> np.ndarray:
     """With Adam at 0.01. Returns the test rows' predictions, at the step that did best on the validation rows."""
     optimizer, rows = torch.optim.Adam(model.parameters(), 0.01), torch.from_numpy(split.training)
@@ -95,7 +99,9 @@ def train(
         if step % _STEPS_PER_CHECK == 0:
             with torch.no_grad():
                 error = float((model(x[split.validation]).view(-1) - y[split.validation]).square().mean())
-            least, best, waited = (error, copy.deepcopy(model.state_dict()), 0) if error < least else (least, best, waited + 1)
+            least, best, waited = (
+                (error, copy.deepcopy(model.state_dict()), 0) if error < least else (least, best, waited + 1)
+            )
             if waited == _PATIENCE:
                 break
     model.load_state_dict(best)

@@ -11,7 +11,9 @@ def _standard(at: np.ndarray) -> np.ndarray:
     return 2 * (at - at.min()) / np.ptp(at) - 1
 
 
-def mixed_model(at: np.ndarray, df: int, seen: np.ndarray, degree: int = 3, learned_from: int | None = None) -> np.ndarray:
+def mixed_model(
+    at: np.ndarray, df: int, seen: np.ndarray, degree: int = 3, learned_from: int | None = None
+) -> np.ndarray:
     """A cubic spline for the mean, and a random polynomial for each subject, by statsmodels.
 
     Its parameters come from the first `learned_from` subjects, or from all. Each subject gets its best linear predictor.

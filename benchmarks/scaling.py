@@ -112,9 +112,13 @@ def _count(call: Callable[[], object], threads: int) -> Count:
 def counts(case: str, threads: tuple[int, ...] = THREADS) -> list[Count]:
     with tempfile.TemporaryDirectory() as folder:
         library = f"{folder}/recorder.so"
-        subprocess.run(["cc", "-D_GNU_SOURCE", "-shared", "-fPIC", "-xc", "-", "-o", library], input=_RECORDER.encode(), check=True)
+        subprocess.run(
+            ["cc", "-D_GNU_SOURCE", "-shared", "-fPIC", "-xc", "-", "-o", library], input=_RECORDER.encode(), check=True
+        )
         variables = os.environ | {"OMP_WAIT_POLICY": "passive", "OPENBLAS_NUM_THREADS": "1", "LD_PRELOAD": library}
-        output = subprocess.check_output([sys.executable, "-m", "benchmarks.scaling", case, *map(str, threads)], env=variables)
+        output = subprocess.check_output(
+            [sys.executable, "-m", "benchmarks.scaling", case, *map(str, threads)], env=variables
+        )
     return [Count(*each) for each in json.loads(output)]
 
 

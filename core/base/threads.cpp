@@ -242,7 +242,9 @@ class Team {
 };
 
 // All of torch's threads wake if any does, and a smaller team would replace theirs.
-bool suits_torch(int wanted) { return place.threads.openmp.parallel != nullptr && 2 * wanted >= place.threads.team_size; }
+bool suits_torch(int wanted) {
+    return place.threads.openmp.parallel != nullptr && 2 * wanted >= place.threads.team_size;
+}
 
 struct Region {
     Team team;
@@ -278,8 +280,11 @@ int threads_for(Index tasks, double nanoseconds) {
     if (place.level == Level::in_rows) {
         return 1;
     }
-    const auto most = static_cast<double>(std::min<Index>(tasks, place.team ? place.team->share() : place.threads.count));
-    const auto paid_at = [&](double worth) { return static_cast<int>(std::max(std::min(nanoseconds / worth, most), 1.0)); };
+    const auto most =
+        static_cast<double>(std::min<Index>(tasks, place.team ? place.team->share() : place.threads.count));
+    const auto paid_at = [&](double worth) {
+        return static_cast<int>(std::max(std::min(nanoseconds / worth, most), 1.0));
+    };
     const int paid = paid_at(place.threads.spins ? worth_a_spinning_thread : worth_a_sleeping_thread);
     return place.team != nullptr || suits_torch(paid) ? paid : paid_at(worth_a_new_thread);
 }

@@ -8,11 +8,11 @@
 #include <xsimd/config/xsimd_cpuid.hpp>
 #endif
 
-#include "orders/curves.hpp"
 #include "base/sorting.hpp"
 #include "base/threads.hpp"
 #include "bindings/reader.hpp"
 #include "bindings/step_control.hpp"
+#include "orders/curves.hpp"
 
 namespace ndtorch {
 namespace {
@@ -69,8 +69,9 @@ struct Engine {
 };
 
 Output output_named(const std::string& name) {
-    for (const auto& [known, output] : {std::pair{"mttkrp", Output::mttkrp}, std::pair{"hessian", Output::hessian},
-                                        std::pair{"diagonal", Output::diagonal}, std::pair{"majorant", Output::majorant}}) {
+    for (const auto& [known, output] :
+         {std::pair{"mttkrp", Output::mttkrp}, std::pair{"hessian", Output::hessian},
+          std::pair{"diagonal", Output::diagonal}, std::pair{"majorant", Output::majorant}}) {
         if (name == known) {
             return output;
         }
@@ -112,13 +113,13 @@ void ttv(const Engine& engine, handle partial, handle before, handle after, hand
     const Shape shape = Reader::shape_of(partial, 4);
     Reader::require(std::min({shape[1], shape[2], shape[3]}) > 0, "there is nothing to contract");
     const TtvBatch batch{read.reals(partial, shape),
-                          read.reals(before, {shape[0], shape[1]}),
-                          read.reals(after, {shape[0], shape[3]}),
-                          read.reals(out, {shape[0], shape[2]}, Access::write),
-                          shape[0],
-                          shape[1],
-                          shape[2],
-                          shape[3]};
+                         read.reals(before, {shape[0], shape[1]}),
+                         read.reals(after, {shape[0], shape[3]}),
+                         read.reals(out, {shape[0], shape[2]}, Access::write),
+                         shape[0],
+                         shape[1],
+                         shape[2],
+                         shape[3]};
     engine.run([&] { engine.kernels->ttv(batch); });
 }
 
@@ -136,7 +137,9 @@ void levenberg_marquardt(const Engine& engine, handle problem, handle record, in
     engine.run([&] { engine.kernels->levenberg_marquardt(own, batch); }, most_threads);
 }
 
-bool has_float32_value(const Engine& engine, handle loss) { return engine.kernels->has_float32_value(Reader::loss(loss)); }
+bool has_float32_value(const Engine& engine, handle loss) {
+    return engine.kernels->has_float32_value(Reader::loss(loss));
+}
 
 void project(const Engine& engine, handle projector, handle values, handle weights, bool nonnegative, handle out) {
     Reader read;

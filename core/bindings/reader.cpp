@@ -167,8 +167,8 @@ Csr Reader::csr(nb::handle record, const Shape& shape, Index mode) {
     const Index count = rows_of(record.attr("values"));
     const Index others = length(shape) - 1;
     const Csr cells{exactly<std::int64_t>(record.attr("starts"), {shape[mode] + 1}),
-                         exactly<std::int32_t>(record.attr("others"), {others, count}),
-                         reals(record.attr("values"), {count}), optional_reals(record.attr("weights"), {count}), count};
+                    exactly<std::int32_t>(record.attr("others"), {others, count}),
+                    reals(record.attr("values"), {count}), optional_reals(record.attr("weights"), {count}), count};
     const std::int64_t* last = cells.starts + shape[mode];
     require(cells.starts[0] >= 0 && *last <= count && std::is_sorted(cells.starts, last + 1),
             "the starts are not in order");
@@ -197,8 +197,7 @@ Data Reader::data(nb::handle record) {
     require(count_of(sparse) == 0 || count_of(sparse) == length(shape), "expected one entry per mode");
     bool has_cells = data.dense.has_value();
     for (Index mode = 0; mode < count_of(sparse); ++mode) {
-        data.sparse.push_back(sparse[mode].is_none() ? std::nullopt
-                                                     : std::optional(csr(sparse[mode], shape, mode)));
+        data.sparse.push_back(sparse[mode].is_none() ? std::nullopt : std::optional(csr(sparse[mode], shape, mode)));
         has_cells |= data.sparse.back().has_value();
     }
     require(has_cells, "there must be dense or stored cells");
@@ -246,8 +245,11 @@ Problem Reader::problem(nb::handle record) {
         const auto mode = field<Index>(given, "mode");
         require(mode >= 0 && mode < length(problem.modes), "there is no such mode to pool");
         const Index terms = rows_of(given.attr("regressors"));
-        problem.pooling = {mode, field<double>(given, "cells"), field<double>(given, "floor"),
-                           field<double>(given, "least_loss"), terms,
+        problem.pooling = {mode,
+                           field<double>(given, "cells"),
+                           field<double>(given, "floor"),
+                           field<double>(given, "least_loss"),
+                           terms,
                            reals(given.attr("regressors"), {terms, problem.modes[mode].cone.size})};
     }
     return problem;
@@ -264,8 +266,8 @@ UpdateBatch Reader::update(nb::handle record, const Cone& cone) {
     batch.is_exact = field<bool>(record, "is_exact");
     batch.factor = reals(record.attr("factor"), shape);
     batch.gradient = reals(record.attr("gradient"), shape);
-    batch.curvature = reals(record.attr("curvature"),
-                            batch.per_row ? Shape{restarts, packed_size(rank), cone.size} : Shape{restarts, rank, rank});
+    batch.curvature = reals(record.attr("curvature"), batch.per_row ? Shape{restarts, packed_size(rank), cone.size}
+                                                                    : Shape{restarts, rank, rank});
     batch.step = reals(record.attr("step"), {restarts});
     batch.previous = optional_reals(record.attr("previous"), shape);
     batch.momentum_before = optional_reals(record.attr("momentum_before"), {restarts});

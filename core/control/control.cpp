@@ -3,8 +3,8 @@
 namespace ndtorch {
 namespace {
 
-constexpr double over_relaxation = 0.2;     // at full momentum; twice as much overshoots too often
-constexpr Index patience_on_the_core = 2;   // the inner steps have already waited for their own gains to stall
+constexpr double over_relaxation = 0.2;    // at full momentum; twice as much overshoots too often
+constexpr Index patience_on_the_core = 2;  // the inner steps have already waited for their own gains to stall
 constexpr double most_em_rounding = 1e-3;  // as a share of the objective, which nothing else raises without momentum
 
 }  // namespace
@@ -171,7 +171,8 @@ bool Control::end_trial(const Policy& policy, const Control& reserve, double obj
 }
 
 bool Control::has_drifted(const Policy& policy) const {
-    return policy.checks_drift && is_time_to_rebalance(policy) && objective_.has_drifted(policy.tolerance, iterations());
+    return policy.checks_drift && is_time_to_rebalance(policy) &&
+           objective_.has_drifted(policy.tolerance, iterations());
 }
 
 void Control::correct(const Policy& policy, double exact_objective) {

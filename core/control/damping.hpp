@@ -1,7 +1,8 @@
 // The damping of Levenberg-Marquardt steps, and how many of them an iteration takes on the Tucker core.
 //
-// The damping is a multiple of the diagonal of J'J (Marquardt 1963). It falls after a success and rises after a failure.
-// Steps on the Tucker core are inner steps: they change a copy of it, which the iteration adopts only if the real objective fell.
+// The damping is a multiple of the diagonal of J'J (Marquardt 1963). It falls after a success and rises after a
+// failure. Steps on the Tucker core are inner steps: they change a copy of it, which the iteration adopts only if the
+// real objective fell.
 #pragma once
 
 #include "control/field.hpp"

@@ -1,7 +1,8 @@
 // One number of a restart's control state.
 //
 // A member such as `Field stalls_{"stalls", 0};` is the whole declaration of that number: its first value, its column
-// in the table that Python keeps, and its name in checkpoints. `Control::fields()` finds them by building one `Control`.
+// in the table that Python keeps, and its name in checkpoints. `Control::fields()` finds them by building one
+// `Control`.
 #pragma once
 
 #include <string>

@@ -30,7 +30,8 @@ class Precision {
 
     bool may_use(Kronecker kronecker, Index iteration) const {
         const bool is_its_turn = iteration % kronecker_period != kronecker_period - 1 && iteration < last_kronecker;
-        return kronecker == Kronecker::always || (kronecker == Kronecker::alternating && fallbacks_ == 0 && is_its_turn);
+        return kronecker == Kronecker::always ||
+               (kronecker == Kronecker::alternating && fallbacks_ == 0 && is_its_turn);
     }
 
     // An approximate step has failed without momentum, so the same step is tried again exactly.

@@ -25,8 +25,8 @@ class Reinitialization {
   public:
     static constexpr Index period = 5;  // iterations
 
-    // Each column's greatest magnitude is replaced by the number to multiply that column by, or by zero if its component
-    // is to be reinitialized. Returns whether one is.
+    // Each column's greatest magnitude is replaced by the number to multiply that column by, or by zero if its
+    // component is to be reinitialized. Returns whether one is.
     bool choose_scales(ColumnTable peaks) {
         bool reinitializes = false;
         for (Index r = 0; r < peaks.rank; ++r) {

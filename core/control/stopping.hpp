@@ -4,8 +4,8 @@
 //
 //     |df| <= t (tol |f| + floor).
 //
-// A rejected step is also allowed the rounding error of f, which is 4 eps sqrt(|f| max(|f|, magnitude)), plus the floor.
-// A restart has converged after `patience` stalls with no real gain between them.
+// A rejected step is also allowed the rounding error of f, which is 4 eps sqrt(|f| max(|f|, magnitude)), plus the
+// floor. A restart has converged after `patience` stalls with no real gain between them.
 #pragma once
 
 #include <cmath>

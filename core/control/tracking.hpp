@@ -17,7 +17,8 @@ class TrackedObjective {
     void update(double objective) { objective_ = objective; }
     void take_as_exact() { measured_ = value(); }
 
-    // Either the sum has fallen a long way, or the tolerance is near the gain that noise in the gradient seems to bring.
+    // Either the sum has fallen a long way, or the tolerance is near the gain that noise in the gradient seems to
+    // bring.
     bool has_drifted(const Tolerance& tolerance, Index iteration) const {
         const bool has_fallen_far = objective_ < std::pow(tolerance.epsilon, digits_to_lose) * measured_ &&
                                     measured_ > exact_fit * tolerance.magnitude;

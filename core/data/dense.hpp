@@ -91,7 +91,7 @@ class DenseOperand final : public Operand {
     // Contract the side's other modes.
     template <class Real>
     void ttv_rows(const Factors& factors, const Side& side, Request request, const View<Real>& first_partial,
-                   const View<Real>& second_partial, const View<double>& first, const View<double>& second) {
+                  const View<Real>& second_partial, const View<double>& first, const View<double>& second) {
         if (side.own.count() == 1) {
             first.copy_from(first_partial);
             second.copy_from(second_partial);

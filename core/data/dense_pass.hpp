@@ -1,8 +1,9 @@
 // One pass over a dense tensor, for one side of its unfolding.
 //
 // A step takes one tile of a panel: it makes the model, turns that into the loss's terms, and contracts them with the
-// other side's columns and their packed products. All three are matrix products or plain loops, and no tile leaves the cache.
-// The result is a partial contraction: for each of this side's cells, a gradient and a Hessian in its Khatri-Rao row.
+// other side's columns and their packed products. All three are matrix products or plain loops, and no tile leaves the
+// cache. The result is a partial contraction: for each of this side's cells, a gradient and a Hessian in its Khatri-Rao
+// row.
 //
 //     model   (depth, width)     =  other' (depth, rank)      x  own (rank, width)
 //     first   (rank, width)     +=  other (rank, depth)       x  first derivatives (depth, width)

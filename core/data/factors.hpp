@@ -128,8 +128,7 @@ struct TtvShape {
 
 // Contract that row with a vector on either side. `scratch` takes size * after numbers. Nothing needs padding.
 template <class Real>
-void ttv(const Real* partial, TtvShape shape, const double* before, const double* after, double* scratch,
-          double* out) {
+void ttv(const Real* partial, TtvShape shape, const double* before, const double* after, double* scratch, double* out) {
     const Index count = shape.size * shape.after;
     double* sums = shape.after == 1 ? out : scratch;
     const double scale = shape.after == 1 ? after[0] : 1.0;
@@ -173,7 +172,7 @@ struct RowMove {
     Index mode;
     Index sweeps;
     double step;
-    const View<double>* lower;    // optional
+    const View<double>* lower;      // optional
     const double* shared_gradient;  // (rank,): what every row's gradient has beyond its cells' terms
     double l2;
     double floor;  // of the cone: zero, or minus infinity

@@ -30,7 +30,7 @@ struct Formula {
 
     static constexpr bool is_quadratic = false;
     static constexpr bool has_majorant = false;
-    static constexpr bool takes_weight = false;     // whether `value` and `terms` take the cell's weight too
+    static constexpr bool takes_weight = false;       // whether `value` and `terms` take the cell's weight too
     static constexpr bool has_float32_value = false;  // whether `value` takes float32 too, and is worth it
 };
 

@@ -80,7 +80,8 @@ class RowStep {
                 vectors[entries][r] = entry;
                 gain += change * change * curvature[r][r];
                 for (Index s = 0; s < count; s += lanes<double>) {
-                    store(vectors[derivatives] + s, fma(Wide(change), load(curvature[r] + s), load(vectors[derivatives] + s)));
+                    store(vectors[derivatives] + s,
+                          fma(Wide(change), load(curvature[r] + s), load(vectors[derivatives] + s)));
                 }
             }
             first_gain = sweep == 0 ? gain : first_gain;

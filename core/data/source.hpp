@@ -30,9 +30,7 @@ class Source {
     }
 
   private:
-    std::unique_ptr<Operand> sparse() {
-        return std::make_unique<SparseOperand>(source_, *loss_, length(data_.shape));
-    }
+    std::unique_ptr<Operand> sparse() { return std::make_unique<SparseOperand>(source_, *loss_, length(data_.shape)); }
 
     const Data& data_;
     std::unique_ptr<Loss> loss_;

@@ -94,7 +94,8 @@ class SparseOperand final : public Operand {
     }
 
     double sum_loss(const Factors& factors, bool in_float32) override {
-        if (measured_ && measured_->in_float32 == has_float32_value(in_float32) && measured_->stamps == stamps_of(factors)) {
+        if (measured_ && measured_->in_float32 == has_float32_value(in_float32) &&
+            measured_->stamps == stamps_of(factors)) {
             return measured_->loss;
         }
         const Index mode = source_.best_mode();
@@ -108,7 +109,7 @@ class SparseOperand final : public Operand {
     bool update_rows(const Factors& factors, const RowMove& move, Factor& out) override {
         const bool measures = move.is_last && move.in_float32 == has_float32_value(move.in_float32);
         const double loss = move.in_float32 ? update_rows_in<float>(factors, move, measures, out.edit())
-                                          : update_rows_in<double>(factors, move, measures, out.edit());
+                                            : update_rows_in<double>(factors, move, measures, out.edit());
         if (measures) {
             measured_ = {stamps_of(factors), move.in_float32, loss};
             measured_->stamps[move.mode] = out.stamp();

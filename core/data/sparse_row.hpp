@@ -9,8 +9,8 @@
 //     derivatives    | d'(a) d'(b) d'(c) ... d'(z) |              gradient[r] = <derivatives, line r>
 #pragma once
 
-#include "vectors/gather.hpp"
 #include "data/losses.hpp"
+#include "vectors/gather.hpp"
 
 namespace ndtorch::NDTORCH_INSTRUCTION_SET {
 
@@ -205,7 +205,8 @@ class SparseRow {
                 const Stretch<Real>& cells = chunk.cells;
                 write_model(chunk);
                 loss_->terms(cells, output);
-                if (cells_.absent_are_zeros) {  // Poisson: a zero has a derivative and a denominator of one, and no more
+                if (cells_
+                        .absent_are_zeros) {  // Poisson: a zero has a derivative and a denominator of one, and no more
                     Real* with_ones = output == Output::majorant ? cells.second : cells.model;
                     combine<Real>(with_ones, cells.count, 1, with_ones, -1, cells.weights);
                 }

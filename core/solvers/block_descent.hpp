@@ -61,7 +61,8 @@ class BlockDescent {
             }
         }
         for (const Index mode : free_) {
-            const bool is_extrapolated_elsewhere = mode == trailing_[0] || (!leading_.empty() && mode == leading_.back());
+            const bool is_extrapolated_elsewhere =
+                mode == trailing_[0] || (!leading_.empty() && mode == leading_.back());
             if (!is_extrapolated_elsewhere) {
                 Move move = extrapolated(mode, solving(mode, options));
                 move.sweeps = 0;
@@ -112,8 +113,7 @@ class BlockDescent {
                 for (Index i = 0; i < cone.size; i += lanes<double>) {
                     const Wide value = load(factor[r] + i);
                     const Wide ahead = value + momentum * (value - load(previous[mode].values()[r] + i));
-                    store(factor[r] + i,
-                          cone.is_signed ? ahead : at_least(ahead, least_share * value));
+                    store(factor[r] + i, cone.is_signed ? ahead : at_least(ahead, least_share * value));
                 }
                 if (!cone.is_separable()) {
                     onto_cone(cone, r, {factor[r], space.ones[0], nullptr, !cone.is_signed}, space.scratch);

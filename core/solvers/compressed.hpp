@@ -4,8 +4,8 @@
 //
 //     T = T x1 P[1] ... xN P[N]  +  sum over n of (T with I - P[n] in mode n, and P in the others)  +  E.
 //
-// The first term is kept as a Tucker core, and each of the next as a residual outside that mode's subspace. So only what
-// lies outside two bases at once is lost. Factors keep their full length, and their cones.
+// The first term is kept as a Tucker core, and each of the next as a residual outside that mode's subspace. So only
+// what lies outside two bases at once is lost. Factors keep their full length, and their cones.
 //
 // That lost part E adds <E, component> to each component's gain, and this is linear in each of its columns. The
 // correction has that form too. With u = F / |F|^2 at the point, it is the sum over modes of <c, column> times the
@@ -22,7 +22,7 @@ struct Tucker {
     struct Mode {
         Matrix<double> unfolding;  // (cells of the core's other modes, directions)
         Matrix<double> basis;      // (directions, size); with no rows if the mode is kept whole
-        Matrix<double> residual;        // (cells of the core's other modes, size), or with no rows
+        Matrix<double> residual;   // (cells of the core's other modes, size), or with no rows
     };
 
     std::vector<Index> shape;
@@ -132,7 +132,7 @@ class TuckerOperand final : public Operand {
     struct PerMode {
         Stamp stamp = 0;
         Matrix<double> reduced;      // the factor in its basis
-        Matrix<double> on_residual;       // the factor times its residual
+        Matrix<double> on_residual;  // the factor times its residual
         Matrix<double> duals;        // u
         Matrix<double> corrections;  // c
         Matrix<double> dots;         // of each column with u, and with c
@@ -169,7 +169,9 @@ class TuckerOperand final : public Operand {
     }
 
     void add_residual(Index residual, Index mode, const View<double>& out) {
-        const auto cells = [&](Span span) { return span.cells(tucker_.shape) / (span.has(residual) ? tucker_.shape[residual] : 1); };
+        const auto cells = [&](Span span) {
+            return span.cells(tucker_.shape) / (span.has(residual) ? tucker_.shape[residual] : 1);
+        };
         const Span earlier{0, mode};
         const Span later{mode + 1, length(modes_)};
         const TtvShape shape{cells(earlier), tucker_.shape[mode], cells(later)};

@@ -67,8 +67,8 @@ struct Mode {
 struct Compressed {
     std::vector<Index> shape;
     Reals core;
-    std::vector<Reals> bases;  // (directions, size)
-    std::vector<Reals> residuals;   // (cells of the core's other modes, size), for a mode longer than the core
+    std::vector<Reals> bases;      // (directions, size)
+    std::vector<Reals> residuals;  // (cells of the core's other modes, size), for a mode longer than the core
 };
 
 // As `Pooling` in _solvers/pooling.py.

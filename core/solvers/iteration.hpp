@@ -57,7 +57,8 @@ class Iteration {
         copy_factors(factors_, candidate_);
         copy_factors(factors_, next_previous_);
         const bool is_pooled = em_ && state_->pool;
-        const double change = is_pooled ? iterate_pooled(*em_, *state_->pool, control, options) : descend(control, options);
+        const double change =
+            is_pooled ? iterate_pooled(*em_, *state_->pool, control, options) : descend(control, options);
         if (control.is_time_to_rebalance(policy_)) {
             rebalance(control);
         }

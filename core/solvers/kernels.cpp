@@ -1,7 +1,7 @@
 // The kernels of one instruction set. This file is compiled once for each, into a library that exports one function.
+#include "orders/short_chains.hpp"
 #include "solvers/batch_update.hpp"
 #include "solvers/loop.hpp"
-#include "orders/short_chains.hpp"
 
 namespace ndtorch::NDTORCH_INSTRUCTION_SET {
 namespace {
@@ -93,8 +93,8 @@ class VectorKernels final : public Kernels {
                          batch.before.read(column * shape.before, shape.before, space[0]);
                          batch.after.read(column * shape.after, shape.after, space[1]);
                          batch.partial.visit([&](const auto* partial) {
-                             NDTORCH_INSTRUCTION_SET::ttv(partial + column * count, shape, space[0], space[1],
-                                                           space[2], space[3]);
+                             NDTORCH_INSTRUCTION_SET::ttv(partial + column * count, shape, space[0], space[1], space[2],
+                                                          space[3]);
                          });
                          batch.out.write(column * shape.size, shape.size, space[3]);
                      });
@@ -106,7 +106,7 @@ class VectorKernels final : public Kernels {
         const auto nanoseconds = static_cast<double>(batch.restarts * batch.rank * cone.size * per_element);
         std::vector<BatchUpdate> spaces;
         for_each_restart_in_team(batch.restarts, nanoseconds, spaces,
-                         [&](Index restart, BatchUpdate& space) { space.run(cone, batch, restart); });
+                                 [&](Index restart, BatchUpdate& space) { space.run(cone, batch, restart); });
     }
 
     void levenberg_marquardt(const Problem& problem, const LmBatch& batch) const override {

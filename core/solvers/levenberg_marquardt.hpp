@@ -49,7 +49,8 @@ class LevenbergMarquardt {
         if (on_core_ && control.planned().is_on_tucker_core.is_set()) {
             // Per step, so that the few which end a descent add up to a stalled iteration.
             const Tolerance& tolerance = problem_.policy.tolerance;
-            const double negligible = (tolerance.relative * std::abs(control.objective()) + tolerance.floor) / quiet_steps;
+            const double negligible =
+                (tolerance.relative * std::abs(control.objective()) + tolerance.floor) / quiet_steps;
             steps = descend(factors, state, negligible);
         } else {
             copy_factors(factors, stepped_);
@@ -129,7 +130,9 @@ class LevenbergMarquardt {
             for (Index r = 0; r < factor.rows; ++r) {
                 for (Index i = 0; i < factor.columns; i += lanes<double>) {
                     const Wide value = load(stepped_[mode].values()[r] + i);
-                    store(factor[r] + i, problem_.avoids_zero ? at_least(value, least_share_after_a_step * load(factor[r] + i)) : value);
+                    store(factor[r] + i, problem_.avoids_zero
+                                             ? at_least(value, least_share_after_a_step * load(factor[r] + i))
+                                             : value);
                 }
             }
         }

@@ -19,8 +19,8 @@
 #pragma once
 
 #include "control/damping.hpp"
-#include "solvers/normal_equations.hpp"
 #include "orders/short_chains.hpp"
+#include "solvers/normal_equations.hpp"
 
 namespace ndtorch::NDTORCH_INSTRUCTION_SET {
 

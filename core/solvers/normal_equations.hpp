@@ -170,8 +170,8 @@ class NormalEquations {
         basis(mode).copy_from(rows);
     }
 
-    // The system begins as -B' inverse(E) B. Its entry (s, b), (t, c) is -gram[s, t] (U' inverse(G[e]) U)[(s, b), (t, c)],
-    // where `gram` is the eliminated mode's, and U[r, (s, b)] = G[n, e][r, s] T'[r, b].
+    // The system begins as -B' inverse(E) B. Its entry (s, b), (t, c) is -gram[s, t] (U' inverse(G[e]) U)[(s, b), (t,
+    // c)], where `gram` is the eliminated mode's, and U[r, (s, b)] = G[n, e][r, s] T'[r, b].
     void write_elimination() {
         const Matrix<Real>& system = system_.matrix;
         links_.reshape(rank_, system.rows);

@@ -144,7 +144,8 @@ class Objective {
                                                 : multiples_above(exact.curvature, model.curvature, own.multiples);
         for (Index r = 0; r < problem_.rank; ++r) {
             double* derivatives = model.gradient[r];
-            std::transform(derivatives, derivatives + model.gradient.columns, model.row_weights, derivatives, std::divides<>());
+            std::transform(derivatives, derivatives + model.gradient.columns, model.row_weights, derivatives,
+                           std::divides<>());
         }
         return model;
     }
@@ -162,7 +163,7 @@ class Objective {
         }
         const double floor = own.cone.is_signed ? -infinity : 0.0;
         const RowMove rows{mode,   move.sweeps, move.step,      move.lower, derivatives.data(),
-                           own.l2, floor,       move.is_single, in_float32,   is_last};
+                           own.l2, floor,       move.is_single, in_float32, is_last};
         return parts_.cells->update_rows(factors, rows, out);
     }
 

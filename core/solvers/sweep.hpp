@@ -1,8 +1,9 @@
 // One factor's update: HALS sweeps over a quadratic model, with extrapolation before or after.
 //
-// Given the other columns, column r is least at factor - derivative / weight. The weight is the diagonal curvature, and the
-// derivative is step * gradient, plus the other curvatures times the other columns' changes. The weighted projection of that
-// point is the exact constrained minimiser. Rows of an unordered mode are independent, so they go in cached spans.
+// Given the other columns, column r is least at factor - derivative / weight. The weight is the diagonal curvature, and
+// the derivative is step * gradient, plus the other curvatures times the other columns' changes. The weighted
+// projection of that point is the exact constrained minimiser. Rows of an unordered mode are independent, so they go in
+// cached spans.
 #pragma once
 
 #include <numeric>
@@ -115,8 +116,8 @@ class SpanUpdate {
         }
     }
 
-    // Calls use(i, derivative) for each vector: scale * gradient[r] + the curvature times the changes of columns s < stop.
-    // Column r itself must have no change, or lie beyond `stop`.
+    // Calls use(i, derivative) for each vector: scale * gradient[r] + the curvature times the changes of columns s <
+    // stop. Column r itself must have no change, or lie beyond `stop`.
     template <bool PerRow, int Vectors, class Use>
     Index derivatives(Index start, Index r, Index stop, double scale, Use use) const {
         const View<double> curvature = model_->curvature;
@@ -133,7 +134,8 @@ class SpanUpdate {
                     PerRow ? curvature[packed_index(change.rows, r, s)] + first_ + start : curvature[r] + s;
                 NDTORCH_UNROLL
                 for (int v = 0; v < Vectors; ++v) {
-                    const Wide second_derivative = PerRow ? load(second_derivatives + v * lanes<double>) : Wide(*second_derivatives);
+                    const Wide second_derivative =
+                        PerRow ? load(second_derivatives + v * lanes<double>) : Wide(*second_derivatives);
                     sums[v] = fma(second_derivative, load(change[s] + start + v * lanes<double>), sums[v]);
                 }
             }
@@ -165,10 +167,11 @@ class SpanUpdate {
         }
         const double* inverses = inverses_[r];
         if (model_->per_row) {
-            for_each_derivative<true>(r, stop, step, [=](Index i, Wide derivative) { write(i, derivative * load(inverses + i)); });
+            for_each_derivative<true>(r, stop, step,
+                                      [=](Index i, Wide derivative) { write(i, derivative * load(inverses + i)); });
         } else {
-            for_each_derivative<false>(r, stop, step,
-                                  [=, inverse = *inverses](Index i, Wide derivative) { write(i, derivative * inverse); });
+            for_each_derivative<false>(
+                r, stop, step, [=, inverse = *inverses](Index i, Wide derivative) { write(i, derivative * inverse); });
         }
         if (!cone.is_separable()) {
             project_target(cone, r, column);
@@ -214,9 +217,11 @@ class SpanUpdate {
                 total = fma(load(change + i), fma(0.5 * second_derivative, load(change + i), derivative), total);
             };
             if (model_->per_row) {
-                for_each_derivative<true>(r, r, 1, [&](Index i, Wide derivative) { add(i, derivative, load(second_derivatives + i)); });
+                for_each_derivative<true>(
+                    r, r, 1, [&](Index i, Wide derivative) { add(i, derivative, load(second_derivatives + i)); });
             } else {
-                for_each_derivative<false>(r, r, 1, [&](Index i, Wide derivative) { add(i, derivative, Wide(*second_derivatives)); });
+                for_each_derivative<false>(
+                    r, r, 1, [&](Index i, Wide derivative) { add(i, derivative, Wide(*second_derivatives)); });
             }
         }
         return xsimd::reduce_add(total);

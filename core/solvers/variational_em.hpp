@@ -6,12 +6,13 @@
 //     E-step   P_i = v inverse(H_i + v inverse(S)), and a_i minimises that row's quadratic within its cone
 //     M-step   ND-HALS for the other modes, with a_i a_i' + P_i in place of a_i a_i'; then m, S and v = 2 R / N
 //
-// R = loss + sum tr(H_i P_i) / 2 is the expected loss over the N cells. The objective is R (prod det S / det P_i)^(1/N).
+// R = loss + sum tr(H_i P_i) / 2 is the expected loss over the N cells. The objective is R (prod det S / det
+// P_i)^(1/N).
 #pragma once
 
+#include "data/source.hpp"
 #include "solvers/objective.hpp"
 #include "solvers/posterior.hpp"
-#include "data/source.hpp"
 
 namespace ndtorch::NDTORCH_INSTRUCTION_SET {
 

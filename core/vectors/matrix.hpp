@@ -15,8 +15,8 @@
 #include <vector>
 #include <xsimd/xsimd.hpp>
 
-#include "base/views.hpp"
 #include "base/threads.hpp"
+#include "base/views.hpp"
 
 // Arrays of vectors stay in registers only if the loops over them are unrolled, and all that they call is inlined.
 // Under a sanitizer, that would take many minutes to compile.

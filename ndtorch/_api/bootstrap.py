@@ -107,7 +107,9 @@ def _check_covariates(given: Any, own: Restarts) -> None:
     """The fit keeps its own, so they need not be given."""
     description, mode = own.description, own.description.pooled
     if description.population is not None:
-        raise ValueError("this fit came from with_subjects; bootstrap the fit that it came from, or use predict_interval")
+        raise ValueError(
+            "this fit came from with_subjects; bootstrap the fit that it came from, or use predict_interval"
+        )
     if given is not None:
         axis = Axis() if mode is None else Axis(description.mode_names[mode], description.labels[mode])
         found = read_covariates_like(given, axis, own.factors[mode or 0].shape[1], description.covariates)

@@ -32,7 +32,9 @@ class Sharing(NamedTuple):
 def sharing_of(request: Request, cells: Cells, count: int) -> Sharing:
     """Fits run one at a time, unless they are compiled, need no attention and take little of the memory."""
     options, model = request.options, request.model
-    is_compiled = options.backend.runs_whole_iterations and (model.loss.lacks_dispersion or model.loss.formula is not None)
+    is_compiled = options.backend.runs_whole_iterations and (
+        model.loss.lacks_dispersion or model.loss.formula is not None
+    )
     is_watched = options.callback is not None or options.progress is True
     is_in_a_file = isinstance(cells, DenseCells) and cells.lazy
     if not (is_compiled and threads.can_be_limited()) or is_watched or is_in_a_file or options.memory_limit is not None:
@@ -51,7 +53,10 @@ def map_at_once(function: Callable[[Item], Result], items: Iterable[Item], shari
 
     def call(item: Item) -> Result:
         stop_at(interruption)
-        with threads.limited(extension=share, of_torch=1), threads.in_turn(turn) if sharing.takes_turns else nullcontext():
+        with (
+            threads.limited(extension=share, of_torch=1),
+            threads.in_turn(turn) if sharing.takes_turns else nullcontext(),
+        ):
             return function(item)
 
     results: list[Result] = []

@@ -54,7 +54,9 @@ def crossing(fit: Restarts, cells: Any, level: Any, along: Any) -> Array:
 
 def _coordinates(description: Description, plan: Plan, mode: int) -> Array:
     labels = description.labels[mode]
-    own = coordinates_of(range(plan.size) if labels is None else labels) if plan.coordinates is None else plan.coordinates
+    own = (
+        coordinates_of(range(plan.size) if labels is None else labels) if plan.coordinates is None else plan.coordinates
+    )
     steps = None if own is None or plan.line is None else np.diff(own[plan.line])
     if own is None or steps is None or not ((steps >= 0).all() or (steps <= 0).all()):
         raise ValueError(f"along must be a curve, or a chain on numbers or dates, but mode {mode} is neither")

@@ -12,6 +12,7 @@ import torch
 
 from .._base import checks
 from .._base.arrays import to_numpy, to_torch
+from .._base.covariates import from_plain, names_of, plain
 from .._base.files import check_writable
 from .._base.types import Array, PathLike
 from .._inputs import labelled
@@ -23,7 +24,6 @@ from .._operands.cp import cp_to_tensor
 from .._orders.constraints import ResolvedOrder
 from .._results import storage
 from .._results.comparison import RestartTable, compare
-from .._base.covariates import from_plain, names_of, plain
 from .._results.frames import component_frame
 from .._results.restarts import Description, Restarts
 from .._results.summary import summary
@@ -337,7 +337,9 @@ class Factorization:
         >>> fit.with_subjects([[5, np.nan, np.nan]]).predict({0: 0, 1: 2}).round(3)
         array([20.])
         """
-        return Factorization(with_subjects(self._own(), data, mode, {**options, "covariates": covariates}, Factorization))
+        return Factorization(
+            with_subjects(self._own(), data, mode, {**options, "covariates": covariates}, Factorization)
+        )
 
     def inverse_transform(self, scores: Any, mode: Mode = 0) -> Any:
         """The slices that (slices, rank) scores stand for, laid along `mode`. (rank,) scores give one, without it."""

@@ -60,7 +60,9 @@ class Fold(NamedTuple):
             model, own = torch.from_numpy(cells.model(weights, factors))[None], loss.at_weights(cells.weights)
             terms = own.values(cells.values, _tamed(model, loss, training, self.scale))[0]
             terms = terms - own.values(0 * cells.values, model)[0] if self.zeros else terms
-            whole = (terms * cells.weights).numpy() + loss.losses_of_a_perfect_fit(cells.values.numpy(), cells.weights.numpy())
+            whole = (terms * cells.weights).numpy() + loss.losses_of_a_perfect_fit(
+                cells.values.numpy(), cells.weights.numpy()
+            )
             groups += np.bincount((count + np.arange(len(whole))) % _MOST_GROUPS, whole, _MOST_GROUPS)
             count += len(whole)
         groups = groups[: max(count, 1)]

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .._backends import select_backend
+from .._base.covariates import Covariates
 from .._base.types import Array
 from .._engine.memory import default_limit
 from .._inputs.axes import name_cell
@@ -15,7 +16,6 @@ from .._operands.cells import DenseCells, SparseCells
 from .._operands.observed import Parts
 from .._operands.placement import Placement
 from .._operands.survey import survey_cells
-from .._base.covariates import Covariates
 from .._results.restarts import Restarts
 from .pooled import Evidence, Rows, prior_means
 
@@ -44,7 +44,9 @@ def posterior_of_new_rows(
     posterior = evidence.posterior(prior, fit.noise[0])
     factors[mode] = posterior.likeliest(mode in model.signed_modes) * (score_unit > 0)
 
-    loss = sum(part.weights.numpy() @ (part.values.numpy() - part.model(score_unit, factors)) ** 2 / 2 for part in parts)
+    loss = sum(
+        part.weights.numpy() @ (part.values.numpy() - part.model(score_unit, factors)) ** 2 / 2 for part in parts
+    )
     whole, spread = survey.mass * survey.rms**2 / 2, survey.mass * survey.deviation**2 / 2
     statistics = {
         "loss": loss,
@@ -55,4 +57,6 @@ def posterior_of_new_rows(
         "explained": 1 - loss / spread if spread else math.nan,
         "posterior": posterior.covariances,
     }
-    return factors[mode], {name: np.array(value)[None] for name, value in statistics.items()} | {"history": [np.empty(0)]}
+    return factors[mode], {name: np.array(value)[None] for name, value in statistics.items()} | {
+        "history": [np.empty(0)]
+    }

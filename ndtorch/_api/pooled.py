@@ -17,13 +17,13 @@ import torch
 
 from .._backends import Move, Quadratic, host_backend
 from .._backends.portable import packed
+from .._base.covariates import Covariates, linear
 from .._base.types import Array
 from .._inputs.factors import CP
 from .._operands.base import without
 from .._operands.observed import Observed
 from .._orders.cone import Cone
 from .._orders.constraints import plan_of
-from .._base.covariates import Covariates, linear
 from .._results.restarts import Restarts
 
 # Within these limits, 90% intervals keep a coverage of 82%: see benchmarks/coverage.py.
@@ -177,7 +177,9 @@ def with_own_subjects(refits: Restarts, parts: Iterable[Observed], generator: np
         for own, model in zip(evidence, models, strict=True):
             own.add(part, mode, *model)
     size, covariates = refits.factors[mode].shape[1], refits.description.covariates
-    priors = (Rows(prior_means(refits, draw, covariates, size), each) for draw, each in enumerate(refits.prior_covariance))
+    priors = (
+        Rows(prior_means(refits, draw, covariates, size), each) for draw, each in enumerate(refits.prior_covariance)
+    )
     posteriors = Rows(*map(np.stack, zip(*map(Evidence.posterior, evidence, priors, refits.noise), strict=True)))
     factors = list(refits.factors)
     factors[mode] = posteriors.drawn(generator, mode in refits.description.signed_modes).astype(refits.weights.dtype)

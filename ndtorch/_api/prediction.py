@@ -12,6 +12,7 @@ from torch import Tensor
 from .._base import checks
 from .._base.arrays import to_numpy
 from .._base.coordinates import as_times_or_numbers, calendar_of, coordinates_of
+from .._base.covariates import linear
 from .._base.types import Array
 from .._inputs.axes import comparable
 from .._inputs.covariates import indicators
@@ -20,7 +21,6 @@ from .._inputs.frames import as_pandas
 from .._inputs.labelled import is_pandas
 from .._operands.base import without
 from .._orders.constraints import plan_of
-from .._base.covariates import linear
 from .._results.restarts import Description, Restarts
 from .pooled import covariance_of_a_new_row, few_subjects, overfitted_pooling, predictive_variance
 
@@ -190,7 +190,9 @@ def rows_at(fit: Restarts, cells: Any, without: int | None = None) -> tuple[list
     columns = {mode: column for mode in modes if (column := _column(cells, names[mode], mode)) is not None}
     if lacking := [mode for mode in modes if mode not in columns and mode != description.pooled]:
         wanted = lacking[0] if names[lacking[0]] is None else names[lacking[0]]
-        raise ValueError(f"cells needs a column for each mode, but lacks {wanted!r}; it has {checks.listing(cells.keys())}")
+        raise ValueError(
+            f"cells needs a column for each mode, but lacks {wanted!r}; it has {checks.listing(cells.keys())}"
+        )
     kinds = description.covariates.kinds if description.covariates and description.pooled not in columns else ()
     keys = [kind.name for kind in kinds if kind.name not in range(len(names))]  # a number names a mode
     covariates = {key: column for key in keys if (column := _column(cells, key)) is not None}
@@ -203,7 +205,9 @@ def rows_at(fit: Restarts, cells: Any, without: int | None = None) -> tuple[list
     rows = [
         Rows(description, factors[mode], mode, np.broadcast_to(columns[mode], shape, subok=True).ravel())
         if mode in columns
-        else _PopulationRows(fit, {key: np.broadcast_to(each, shape) for key, each in covariates.items()}, math.prod(shape))
+        else _PopulationRows(
+            fit, {key: np.broadcast_to(each, shape) for key, each in covariates.items()}, math.prod(shape)
+        )
         for mode in modes
     ]
     return rows, shape or (1,)
@@ -252,7 +256,9 @@ def predict_interval(fit: Restarts, cells: Any, level: float, cell_weights: Any)
         if isinstance(rows[mode], _PopulationRows):
             variances.append((loadings @ covariance_of_a_new_row(fit) * loadings).sum(1))
         else:
-            variances.append(np.einsum("cr,crs,cs->c", loadings, fit.posterior[0, rows[mode].positions[index]], loadings))
+            variances.append(
+                np.einsum("cr,crs,cs->c", loadings, fit.posterior[0, rows[mode].positions[index]], loadings)
+            )
     if problem := overfitted_pooling(fit) or few_subjects(fit):
         checks.warn(problem, checks.ModelWarning)
     deviation = np.sqrt(predictive_variance(fit, np.concatenate(variances).reshape(shape).clip(0), weights))

@@ -223,7 +223,9 @@ def _begun_at(request: Request, below: Restarts | None) -> Request:
     new = [Cone(plan).random_columns(bits, range(1), count)[0].T / math.sqrt(plan.size) for plan in plans]
     zero = next((mode for mode, plan in enumerate(plans) if plan.is_free), 0) if model.pooled is None else model.pooled
     new[zero] *= 0.0 if model.pooled is None else _NEW_POOLED_COLUMN
-    start = CP(np.append(weights, [weights.mean() or 1.0] * count), list(map(np.hstack, zip(factors, new, strict=True))))
+    start = CP(
+        np.append(weights, [weights.mean() or 1.0] * count), list(map(np.hstack, zip(factors, new, strict=True)))
+    )
     options = dataclasses.replace(request.options, keeps_basin=False)
     return Request(request.data, dataclasses.replace(model, start=start), options)
 

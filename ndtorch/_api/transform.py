@@ -99,7 +99,9 @@ def _new_rows(caller: str, fit: Restarts, new: Any, mode: int, options: Mapping[
     ]
     free, (held, score_unit), is_pooled = sources.index(mode), _held_factors(fit, mode), mode == description.pooled
     size = data.cells.shape[free]
-    covariates = read_covariates_like(arguments.covariates, axes[free], size, description.covariates if is_pooled else None)
+    covariates = read_covariates_like(
+        arguments.covariates, axes[free], size, description.covariates if is_pooled else None
+    )
     factors = [
         _rows_for(data, position, held[source], source, description)
         for position, source in enumerate(sources)

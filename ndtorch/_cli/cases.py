@@ -98,7 +98,10 @@ def cases(dtype: torch.dtype) -> Iterator[Case]:
         yield Case(f"fit, {name}", small, partial(fit, orders={1: order}))
     yield Case("fit, many restarts", large, partial(fit, restarts=240))
     yield Case("fit, streamed", large, partial(fit, memory_limit=1 << 18))
-    default, planted = partial(_converged, rank=3, orders={1: "increasing"}), _counts(generator, (40, 36, 12), 3, 20).to(dtype)
+    default, planted = (
+        partial(_converged, rank=3, orders={1: "increasing"}),
+        _counts(generator, (40, 36, 12), 3, 20).to(dtype),
+    )
     yield Case("default call", planted, default, _SAME_OPTIMUM)
     yield Case("default call, many restarts", planted, partial(default, restarts=400), _SAME_OPTIMUM)
     yield Case("default call, Poisson", planted, partial(default, loss="poisson"), _SAME_OPTIMUM)

@@ -108,8 +108,12 @@ def _read_long_table(options: argparse.Namespace, orders: dict[int | str, Any]) 
     try:
         table = from_frame(frame, modes, options.value, weights=options.weights, repeats=options.repeats or "error")
     except ValueError as error:
-        raise ValueError(re.sub(r"repeats='(\w+)'", r"--repeats \1", str(error)).replace("to modes", "to --modes")) from None
-    return table, frame[[modes[checks.mode_index("--pooled", options.pooled, modes)], *covariates]] if covariates else None
+        raise ValueError(
+            re.sub(r"repeats='(\w+)'", r"--repeats \1", str(error)).replace("to modes", "to --modes")
+        ) from None
+    return table, frame[
+        [modes[checks.mode_index("--pooled", options.pooled, modes)], *covariates]
+    ] if covariates else None
 
 
 def _read_orders(given: Iterable[tuple[int | str, str]]) -> dict[int | str, Any]:

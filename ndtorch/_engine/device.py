@@ -43,7 +43,9 @@ def bytes_to_upload(cells: DenseCells, device: torch.device, dtype: torch.dtype)
     if device.type == "cpu" or (isinstance(cells.values, Tensor) and cells.values.device == device):
         return 0
     others = (_stored(each) for each in (cells.mask, cells.hidden, cells.weights) if each is not None)
-    return math.prod(cells.shape) * dtype.itemsize + sum(math.prod(each.shape) * _dtype(each).itemsize for each in others)
+    return math.prod(cells.shape) * dtype.itemsize + sum(
+        math.prod(each.shape) * _dtype(each).itemsize for each in others
+    )
 
 
 def uploaded(cells: DenseCells, placement: Placement) -> DenseCells:

@@ -72,7 +72,9 @@ def _ended(solver: Solver, trials: State, reserves: State) -> tuple[State, Array
 def _measured(problem: Problem, state: State) -> tuple[Array, Array]:
     """The objective, and the loss."""
     problem.operand.select(state.ids)
-    objective, penalty = problem.operand.agree(to_host([problem.objective(state.factors), problem.penalty(state.factors)]))
+    objective, penalty = problem.operand.agree(
+        to_host([problem.objective(state.factors), problem.penalty(state.factors)])
+    )
     return objective, objective - penalty
 
 

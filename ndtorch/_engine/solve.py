@@ -136,7 +136,9 @@ def _is_small(request: Request) -> bool:
 
 
 def _pilot_fit(request: Request, processes: Processes) -> Pilot:
-    outcome = solve(dataclasses.replace(request, model=dataclasses.replace(request.model, automatic_modes=())), processes)
+    outcome = solve(
+        dataclasses.replace(request, model=dataclasses.replace(request.model, automatic_modes=())), processes
+    )
     if outcome.stop == Stop.INTERRUPTED:
         raise KeyboardInterrupt
     return Pilot(outcome.restarts, outcome.survey)
@@ -199,7 +201,9 @@ def _choose_solver(
     return built, min(processes.gather(memory.batch(solver, per_row, built.bytes_per_restart())))
 
 
-def _begin(request: Request, solver: Solver, saved: Saved | None, processes: Processes) -> tuple[Run, Checkpoint | None]:
+def _begin(
+    request: Request, solver: Solver, saved: Saved | None, processes: Processes
+) -> tuple[Run, Checkpoint | None]:
     options, operand, run, checkpoint = request.options, solver.problem.operand, None, None
     if options.checkpoint:
         cells = visited_cells(request.data.cells, request.model.loss)

@@ -8,8 +8,8 @@ import numpy as np
 from .._base import checks
 from .._base.arrays import is_instance, to_numpy
 from .._base.coordinates import coordinates_of
-from .._base.types import Array
 from .._base.covariates import Covariate, Covariates, names_of
+from .._base.types import Array
 from .axes import Axis, matching
 from .frames import as_pandas
 
@@ -50,7 +50,9 @@ def indicators(kind: Covariate, values: Array, rows: Sequence[Hashable] | None =
         raise ValueError(f"the covariate {kind.name!r} is missing for {where}; fill it in, or drop those rows")
     if kind.categories is None:
         if (numbers := coordinates_of(values if values.dtype != object else values.tolist())) is None:
-            raise ValueError(f"the covariate {kind.name!r} must be finite numbers, but is {checks.listing(values.tolist())}")
+            raise ValueError(
+                f"the covariate {kind.name!r} must be finite numbers, but is {checks.listing(values.tolist())}"
+            )
         return numbers[:, None]
     place = {category: code for code, category in enumerate(kind.categories)}
     if unseen := [value for value in dict.fromkeys(values.tolist()) if value not in place]:
@@ -104,7 +106,9 @@ def _matched(given: Any, axis: Axis, size: int, names: Sequence[Hashable] | None
         raise ValueError("covariates has no column; leave it out")
     for name, column in columns.items():
         if column.values.shape != (size,):
-            raise ValueError(f"the covariate {name!r} must have {size} values, one per row, but has {column.values.shape}")
+            raise ValueError(
+                f"the covariate {name!r} must have {size} values, one per row, but has {column.values.shape}"
+            )
     return columns
 
 
@@ -115,7 +119,9 @@ def _vector(values: Any) -> Array:
 def _of_frame(frame: Any, axis: Axis, names: Sequence[Hashable] | None) -> dict[Hashable, Column]:
     """Its labels are in the column that has the mode's name, or else in its index. Rows may repeat if they agree."""
     if frame.columns.has_duplicates:
-        raise ValueError(f"covariates has several columns named {checks.listing(frame.columns[frame.columns.duplicated()])}")
+        raise ValueError(
+            f"covariates has several columns named {checks.listing(frame.columns[frame.columns.duplicated()])}"
+        )
     frame = frame.set_index(axis.name) if axis.name is not None and axis.name in frame.columns else frame
     frame = frame if names is None else frame[[name for name in names if name in frame.columns]]
     if axis.labels is not None and frame.index.has_duplicates:

@@ -7,13 +7,13 @@ from typing import Any, TypeGuard
 import numpy as np
 
 from .._base import checks
+from .._base.covariates import Covariates
 from .._base.types import Array
 from .._losses import Loss, read_loss
 from .._orders.constraints import ResolvedOrder, plan_of
 from .._orders.curve import Curve
 from .._orders.plan import Plan
 from .._orders.poset import Poset
-from .._base.covariates import Covariates
 from .._solvers.problem import Penalty
 from .._solvers.starts import StartMethod
 from .arguments import Arguments
@@ -76,7 +76,10 @@ def read_model(layout: Layout, rank: Any, orders: Any, arguments: Arguments) -> 
     model = Model(
         layout=layout,
         rank=rank,
-        orders=[each._provisional(size) if _is_automatic(each) else each for each, size in zip(resolved, layout.shape, strict=True)],
+        orders=[
+            each._provisional(size) if _is_automatic(each) else each
+            for each, size in zip(resolved, layout.shape, strict=True)
+        ],
         loss=read_loss(arguments.loss),
         penalties=list(map(Penalty, l1, l2)),
         fixed_modes=read_modes("fixed_modes", arguments.fixed_modes, names),

@@ -133,4 +133,6 @@ def _positions(header: list[str], names: list[str]) -> dict[str, int] | None:
 
 def _lacking(header: list[str], names: list[str]) -> ValueError:
     lacking = [name for name in names if name not in header]
-    return ValueError(f"it has no column {checks.listing(lacking)}; its columns seem to be {checks.listing(header, 40)}")
+    return ValueError(
+        f"it has no column {checks.listing(lacking)}; its columns seem to be {checks.listing(header, 40)}"
+    )

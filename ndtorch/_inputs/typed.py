@@ -11,7 +11,9 @@ BLANKS = " \t\r\n\xa0\u202f\u200b\ufeff\x1a"
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
 _GROUP_MARKS = re.compile(r"(?<=\d)[ '’\xa0\u202f\u2009](?=\d{3}(?!\d))")
 _NUMBER = {
-    point: re.compile(rf"[+-]?(([1-9]\d{{0,2}}([{group}]\d{{3}})+|\d+)([{point}]\d*)?|[{point}]\d+)([eE][+-]?\d+)?", re.A)
+    point: re.compile(
+        rf"[+-]?(([1-9]\d{{0,2}}([{group}]\d{{3}})+|\d+)([{point}]\d*)?|[{point}]\d+)([eE][+-]?\d+)?", re.A
+    )
     for point, group in (".,", ",.")
 }
 _YEAR_FIRST = re.compile(r"\d{4}([-/])\d\d?(\1\d\d?([ T].+)?)?")
@@ -69,7 +71,9 @@ def typed(
     for name in modes:
         if (is_missing := np.asarray(_pandas().isna(columns[name]))).any():
             where = f"{cells.row_word} {cells.rows[int(is_missing.argmax())]}"
-            raise ValueError(f"{where} has no label in the column {name!r}; fill it in, or remove that {cells.row_word}")
+            raise ValueError(
+                f"{where} has no label in the column {name!r}; fill it in, or remove that {cells.row_word}"
+            )
     return columns
 
 

@@ -67,7 +67,9 @@ class Curve:
             raise ValueError(f"trend must be {checks.listing(TRENDS)} or None; write Curve(curvature={trend!r})")
         self._trend = None if trend is None else checks.choice("trend", trend, TRENDS)
         self._curvature = None if curvature is None else checks.choice("curvature", curvature, CURVATURES)
-        self._df: Any = df if df is None or (isinstance(df, str) and df == "auto") else checks.integer("df", df, DEGREE + 1)
+        self._df: Any = (
+            df if df is None or (isinstance(df, str) and df == "auto") else checks.integer("df", df, DEGREE + 1)
+        )
         self._scale = checks.choice("scale", scale, ("linear", "log"))
         self._labels: tuple[Hashable, ...] | None = None  # that `at` was given by
         if isinstance(at, Mapping) or is_instance(at, "pandas", "Series"):
@@ -122,7 +124,9 @@ class Curve:
         return hash(self._key())
 
     def __repr__(self) -> str:
-        given = [f"{name}={value!r}" for name, value in self._key()[0]._asdict().items() if value not in (None, "linear")]
+        given = [
+            f"{name}={value!r}" for name, value in self._key()[0]._asdict().items() if value not in (None, "linear")
+        ]
         if self._at is not None:
             given.append(f"at=<{len(self._at)} coordinates from {self._at.min():g} to {self._at.max():g}>")
         return f"Curve({', '.join(given)})"

@@ -248,7 +248,9 @@ def plan_of_curve(shape: Shape, size: int, coordinates: bytes | None) -> Polygon
     if len(at) != size:
         raise ValueError(f"the curve has {len(at)} coordinates in at, but its mode has {size} elements")
     if shape.scale == "log" and not (at.min() >= 0 and at.max() > 0):
-        raise ValueError(f"scale='log' needs coordinates that are positive or zero, but they run from {at.min():g} to {at.max():g}")
+        raise ValueError(
+            f"scale='log' needs coordinates that are positive or zero, but they run from {at.min():g} to {at.max():g}"
+        )
     if shape.df and (distinct := len(np.unique(at))) < shape.df:
         remedy = f"lower df to {distinct}, or leave it out" if distinct > DEGREE else "leave df out"
         raise ValueError(f"a curve with df={shape.df} needs as many distinct coordinates, but has {distinct}; {remedy}")

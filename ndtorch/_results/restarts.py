@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from .._base.arrays import to_numpy
+from .._base.covariates import Covariates
 from .._base.precision import onto
 from .._base.types import Array
 from .._losses import LossParameters, read_loss
 from .._orders.constraints import ResolvedOrder, plan_of
 from .._orders.plan import Plan
-from .._base.covariates import Covariates
 
 # The fields of `Restarts` that are NumPy arrays with the restart as their leading axis.
 STATISTICS = ("loss", "objective", "total", "converged", "n_iter")
@@ -96,7 +96,9 @@ class Restarts:
         return len(self.loss)
 
     def plans(self) -> list[Plan]:
-        return [plan_of(order, factor.shape[1]) for order, factor in zip(self.description.orders, self.factors, strict=True)]
+        return [
+            plan_of(order, factor.shape[1]) for order, factor in zip(self.description.orders, self.factors, strict=True)
+        ]
 
     def statistics(self) -> dict[str, Array]:
         arrays = {name: getattr(self, name) for name in (*STATISTICS, *OPTIONAL_STATISTICS)}

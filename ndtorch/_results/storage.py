@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._base.covariates import from_plain, plain
 from .._base.files import read_archive, write_archive
 from .._base.types import Array, PathLike
 from .._losses import argument_of, read_loss, restored_loss
 from .._orders.constraints import constraint_of, restored
-from .._base.covariates import from_plain, plain
 from .labels import decode, encode
 from .restarts import OPTIONAL_STATISTICS, STATISTICS, Description, Restarts
 

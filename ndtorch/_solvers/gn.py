@@ -86,7 +86,9 @@ class GaussNewton(Solver):
 
     def bytes_per_restart(self) -> int:
         modes, rank = len(self.problem.free_modes), self.problem.rank
-        batched = 8 * (_SYSTEMS_AT_ONCE * (modes * rank * rank) ** 2 + _ADMM_ARRAYS * rank * sum(self.problem.operand.shape))
+        batched = 8 * (
+            _SYSTEMS_AT_ONCE * (modes * rank * rank) ** 2 + _ADMM_ARRAYS * rank * sum(self.problem.operand.shape)
+        )
         return batched if self._steps_on_the_device else 0
 
     def begin(self, factors: list[Tensor], objective: Tensor) -> LmState:

@@ -82,7 +82,9 @@ def _attempt_alike(solver: Solver, state: State) -> _Attempt:
     needs_current = field(state.control, "needs_current_objective").any()
     current = plan.problem.objective(state.factors) if needs_current else plan.length
     is_narrowed = plan.problem is not solver.problem and solver.problem.steps_in_float32 and not plan.is_lm
-    return _Attempt((_step_in_float32 if is_narrowed else type(solver).step)(solver, state, plan), current, state.control)
+    return _Attempt(
+        (_step_in_float32 if is_narrowed else type(solver).step)(solver, state, plan), current, state.control
+    )
 
 
 def _step_in_float32(solver: Solver, state: State, plan: Plan) -> Candidate:

@@ -51,7 +51,9 @@ class Problem:
     is_patient: bool = False  # whether block descent may try to end the fit before the data are compressed
     exchanges: bool = False  # whether components may be started apart, and a redundant one exchanged for a new one
     pooled: int | None = None
-    regressors: Array | None = None  # (terms, size), orthonormal in the mean; the pooled rows' prior mean is in their span
+    regressors: Array | None = (
+        None  # (terms, size), orthonormal in the mean; the pooled rows' prior mean is in their span
+    )
 
     @property
     def backend(self) -> Backend:

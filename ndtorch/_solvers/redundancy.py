@@ -81,7 +81,9 @@ def _terms(factors: Sequence[Array], in_chi_square: bool) -> _Terms:
         sums = np.array([factor.sum(-1) for factor in factors]).clip(_TINY)
         masses = sums.prod(0) / sums.prod(0).sum(-1, keepdims=True).clip(_TINY)
         margins = [(factor * (masses / own)[..., None]).sum(1) for factor, own in zip(factors, sums, strict=True)]
-        factors = [each / np.sqrt(margin + _LEAST_MARGIN)[:, None] for each, margin in zip(factors, margins, strict=True)]
+        factors = [
+            each / np.sqrt(margin + _LEAST_MARGIN)[:, None] for each, margin in zip(factors, margins, strict=True)
+        ]
     grams = np.array([np.einsum("kri,ksi->krs", factor, factor) for factor in factors])
     norms = np.sqrt(grams.diagonal(0, -2, -1)).clip(_TINY)
     weights = norms.prod(0)

@@ -102,7 +102,9 @@ class Starts:
         step = columns[0].new_ones(1, dtype=widest(operand.device))
         for mode, cone in enumerate(problem.cones):
             model = operand.quadratic(GAUSSIAN, columns, mode)
-            columns[mode] = problem.backend.update(Cone(cone.plan, cone.signed), columns[mode], model, Move(1, step)).factor
+            columns[mode] = problem.backend.update(
+                Cone(cone.plan, cone.signed), columns[mode], model, Move(1, step)
+            ).factor
         (squares,) = operand.agree(to_host([model.diagonal() * columns[-1].to(step.dtype) ** 2]))
         whole = survey.mass / survey.heaviest * (survey.rms / operand.unit) ** 2
         residual = math.sqrt(max(1 - squares.sum() / whole, torch.finfo(operand.dtype).eps))

@@ -83,7 +83,9 @@ def _knots(name: str, values: Array, count: int, dtype: torch.dtype) -> Array:
     knots = np.unique(np.quantile(rounded, shares, method="nearest"))
     if len(knots) < count:  # one value fills several quantiles, so the spare knots go among the other values
         others = rounded[~np.isin(rounded, knots)]
-        knots = np.union1d(knots, np.quantile(others, np.linspace(0, 1, count - len(knots) + 2)[1:-1], method="nearest"))
+        knots = np.union1d(
+            knots, np.quantile(others, np.linspace(0, 1, count - len(knots) + 2)[1:-1], method="nearest")
+        )
     return knots
 
 

@@ -120,7 +120,9 @@ class Lattice(torch.nn.Module):
         >>> model(X).shape
         torch.Size([100])
         """
-        like = X if isinstance(X, Tensor) and X.is_floating_point() else torch.empty(0, device=getattr(X, "device", None))
+        like = (
+            X if isinstance(X, Tensor) and X.is_floating_point() else torch.empty(0, device=getattr(X, "device", None))
+        )
         rank, count = checks.integer("rank", rank, 1), checks.integer("knots", knots, 2)
         features = read_features(X, orders, count, categorical, working_dtype(like))
         if len(y) != len(X):
@@ -291,7 +293,9 @@ class _Frozen(torch.nn.Module):
                 getattr(self, f"{name}_{mode}") for name in ("starts", "lengths", "below", "above")
             )
             position = x[..., mode].to(dtype)
-            position = (_logarithm(position, self.least[mode]) if mode in self.least else position).clamp(least, greatest)
+            position = (_logarithm(position, self.least[mode]) if mode in self.least else position).clamp(
+                least, greatest
+            )
             interval = ((position.unsqueeze(-1) >= starts[:, 0]).to(torch.int64).sum(-1) - 1).clamp_min(0)
             share = (position - embedding(interval, starts)[..., 0]) / embedding(interval, lengths)[..., 0]
             ends = embedding(interval, below), embedding(interval, above)

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._backends import host_backend
+from .._backends import host_backend, select_backend
 from .._base.arrays import working_dtype
 from .._base.precision import widest
 from .._faces import solve_on_face
@@ -40,13 +40,24 @@ def _released(gradient: Tensor, fitted: Tensor, edges: Tensor | None, order: str
     ordered, ranks = (fitted, None) if order == "increasing" else fitted.sort(-1)
     steps = torch.nn.functional.pad(ordered[..., 1:] != ordered[..., :-1], (1, 0)).cumsum(-1)
     levels = (steps if ranks is None else steps.gather(-1, ranks.argsort(-1))) + (fitted > 0)
-    scaled = (derivative / derivative.abs().amax(-1, keepdim=True)).detach().nan_to_num(0.0)
-    probe = _isotonic(3 * levels - scaled, edges, order, nonnegative)
-    if order == "increasing" and not (torch.is_grad_enabled() or is_transformed()):  # no derivative of it is needed
-        moved = (3 * levels - probe) * derivative.abs().amax(-1, keepdim=True)
-        return torch.where(probe == 3 * levels - scaled, derivative, moved).to(gradient.dtype)
+    steepest = torch.linalg.vector_norm(derivative.detach(), torch.inf, -1, keepdim=True)
+    spread = 3 * levels
+    moved = spread - (derivative.detach() / steepest).nan_to_num(0.0)
+    if order == "increasing" and not torch.is_grad_enabled() and _is_plain(moved) and moved.numel():
+        # No derivative of this is needed, and the rows need none of the operator's guards.
+        probe = select_backend("auto", moved.device).chains(moved.reshape(-1, moved.shape[-1]), None).view(moved.shape)
+        probe = probe.clamp_min_(0) if nonnegative else probe
+        return torch.where(probe == moved, derivative, (spread - probe) * steepest).to(gradient.dtype)
+    probe = _isotonic(moved, edges, order, nonnegative)
     label = torch.ops.ndtorch.blocks(probe, edges, order, "auto")
     return mean_of_blocks(derivative, probe, label, nonnegative).to(gradient.dtype)
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    """Whether its values may be read: it is not being traced, transformed or faked."""
+    is_watched = is_transformed() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() > 0
+    is_batched = not is_watched and torch._C._functorch.is_legacy_batchedtensor(tensor)
+    return type(tensor) in (Tensor, torch.nn.Parameter) and not (tensor.is_meta or is_watched or is_batched)
 
 
 class _Anywhere(torch.autograd.Function):
@@ -122,13 +133,11 @@ _MOST_ON_THE_HOST = 1 << 12  # elements; beyond them the quick way would lose pr
 @torch.compiler.allow_in_graph  # the compiler's first stage cannot trace a function that has a forward-mode rule
 def project_and_release(x: Tensor, _: None, edges: Tensor | None, order: str, nonnegative: bool, *__: Any) -> Tensor:
     """It takes the arguments of the operator `ndtorch::project`, and ignores its weights and method."""
-    is_plain = type(x) in (Tensor, torch.nn.Parameter) and x.is_cpu and not (is_transformed() or torch.jit.is_tracing())
     is_quick = (
-        is_plain
+        x.is_cpu
+        and _is_plain(x)
         and x.dtype in (torch.float32, torch.float64)
         and 0 < x.numel() <= _MOST_ON_THE_HOST * (16 if order in ("increasing", "free") else 1)
         and not is_curve(order)
     )
-    return (_OnTheHost if is_quick and not torch._C._len_torch_dispatch_stack() else _Anywhere).apply(
-        x, edges, order, nonnegative
-    )
+    return (_OnTheHost if is_quick else _Anywhere).apply(x, edges, order, nonnegative)

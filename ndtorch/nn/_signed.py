@@ -54,8 +54,11 @@ class _Evaluation(torch.nn.Module):
     """From a table and weights to the outputs, in operators that ONNX has."""
 
     knots: Tensor
-    firsts: Tensor
+    last_knots: Tensor
+    widths: Tensor  # of the piece that begins at each knot; after the last, infinity
+    firsts: Tensor  # (2, features, 1): each feature's first two columns of the table
     sizes: Tensor
+    last_codes: Tensor
     is_categorical: Tensor
     offset: Tensor
     scale: Tensor
@@ -68,10 +71,14 @@ class _Evaluation(torch.nn.Module):
             row[: 1 if feature.knots is None else feature.size] = 0 if feature.knots is None else feature.knots
         sizes, columns = np.array([feature.size for feature in features]), y.reshape(len(y), -1)
         spread = np.nanstd(columns, 0)
+        firsts, self.last_column = np.cumsum(sizes + 1) - sizes - 1, int((sizes + 1).sum() - 1)
         arrays = {
             "knots": knots,
+            "last_knots": np.where(knots < np.inf, knots, -np.inf).max(1, keepdims=True),
+            "widths": np.column_stack([knots[:, 1:], np.full(len(knots), np.inf)]) - np.nan_to_num(knots),
             "sizes": sizes[:, None],
-            "firsts": (np.cumsum(sizes + 1) - sizes - 1)[:, None],
+            "last_codes": sizes[:, None] - 1.0,
+            "firsts": np.stack([firsts, firsts + 1])[..., None],
             "is_categorical": np.array([[feature.knots is None] for feature in features]),
             "offset": np.nanmean(columns, 0),
             "scale": np.where(spread > 0, spread, 1.0),
@@ -86,7 +93,8 @@ class _Evaluation(torch.nn.Module):
         factors = torch.lerp(ends[0], ends[1], share.to(table.dtype)).split([table.shape[0] - 1, 1])
         terms = torch.cat([factors[0].prod(1), (factors[1] - 1).sum(1)])
         standard = (terms.unsqueeze(-1) * weights.unsqueeze(1)).sum(0).view(x.shape[:-1] + bias.shape) + bias
-        values, (low, high), width = self.offset + self.scale * standard, self.bounds, _SOFTNESS * self.scale
+        values, (low, high) = torch.addcmul(self.offset, self.scale, standard), self.bounds
+        width = None if low is None and high is None else _SOFTNESS * self.scale
         if low is not None:
             values = low + width * torch.nn.functional.softplus((values - low) / width)
         if high is not None:
@@ -96,16 +104,13 @@ class _Evaluation(torch.nn.Module):
 
     def _places(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The two columns of the table between which each value lies, and how far from the first to the second."""
-        last, first = self.sizes - 1, self.knots[:, :1]
-        is_missing = (x != x) | (self.is_categorical & ((x < 0) | (x > last) | (x != x.floor())))
-        x = torch.where(is_missing, first, x)
-        counts = (x.unsqueeze(1) >= self.knots.unsqueeze(-1)).sum(1, dtype=torch.int32).to(torch.int64)
-        pieces = torch.stack([counts - 1, counts], 1).clamp_min(0).minimum((last * ~self.is_categorical).unsqueeze(1))
-        sides = self.knots.gather(1, pieces.flatten(1)).view_as(pieces)
-        widths = sides[:, 1] - sides[:, 0]
-        share = torch.where(widths > 0, x - sides[:, 0], 0.0) / torch.where(widths > 0, widths, 1.0)
-        is_set_apart, apart = is_missing | self.is_categorical, torch.where(is_missing, self.sizes, x.to(torch.int64))
-        return torch.where(is_set_apart, apart, pieces.transpose(0, 1)) + self.firsts, share
+        code = x.floor().clamp_min(0).minimum(self.last_codes)
+        is_missing, first = x != torch.where(self.is_categorical, code, x), self.knots[:, :1]
+        x = torch.where(is_missing, first, x).clamp(first, self.last_knots)
+        piece = (x.unsqueeze(1) >= self.knots[:, 1:].unsqueeze(-1)).sum(1, dtype=torch.int32).to(torch.int64)
+        share = (x - self.knots.gather(1, piece)) / self.widths.gather(1, piece)
+        column = torch.where(is_missing, self.sizes, torch.where(self.is_categorical, code.to(torch.int64), piece))
+        return (column + self.firsts).clamp_max(self.last_column), share
 
 
 class SignedSum(torch.nn.Module):
@@ -184,7 +189,9 @@ class SignedSum(torch.nn.Module):
         blocks = []
         if self.raw_lines is not None:
             smooth = (self.raw_lines @ self.smoothing).to(self.raw_lines.dtype)
-            chains, free = torch.addcmul(self.bases, self.paces, smooth).split([self._chains, len(smooth) - self._chains])
+            chains, free = torch.addcmul(self.bases, self.paces, smooth).split(
+                [self._chains, len(smooth) - self._chains]
+            )
             blocks += [self._rising(chains).flatten(), free.abs().flatten()]
         if self._poset is not None and self.raw_posets is not None:
             values = project_and_release(1 + self._pace * self.raw_posets, None, self._poset._edges, "poset", False)

@@ -55,7 +55,9 @@ def test_covariates_agree_with_a_mixed_model(backend):
     oracle = smf.mixedlm("y ~ (sex + diet) * t", long.reset_index(), groups="child", re_formula="~t").fit(reml=False)
     names = [["Intercept", "t"], ["sex[T.M]", "sex[T.M]:t"], ["diet", "diet:t"]]
     assert list(found.prior_coefficients.index) == ["intercept", "sex=M", "diet"]
-    np.testing.assert_allclose(found.prior_coefficients * found.weights, [oracle.params[each] for each in names], atol=2e-3)
+    np.testing.assert_allclose(
+        found.prior_coefficients * found.weights, [oracle.params[each] for each in names], atol=2e-3
+    )
     assert found.noise == pytest.approx(oracle.scale**0.5, rel=2e-3)
 
 
@@ -98,7 +100,9 @@ def test_one_new_subject_is_saved_drawn_and_crossed(fit, tmp_path):
     for each in (nd.load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(new))):
         np.testing.assert_array_equal(each.predict_interval(cells), new.predict_interval(cells))
         assert each.prior_coefficients.equals(fit.prior_coefficients)
-    assert new.predict({"child": "new", "age": new.crossing({"child": "new"}, 20, along="age")}) == pytest.approx(20, 1e-5)
+    assert new.predict({"child": "new", "age": new.crossing({"child": "new"}, 20, along="age")}) == pytest.approx(
+        20, 1e-5
+    )
     assert nd.plot.subjects(new, table(rows)).axes[0].lines[1].get_xydata().tolist() == [[0.123, 14]]
     assert len(nd.plot.residuals(new, table(rows)).axes) == 3
     with pytest.raises(ValueError, match="came from with_subjects"):

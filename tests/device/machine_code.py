@@ -19,7 +19,9 @@ from ndtorch._backends.gpu import backend, launches
 
 from . import kernel_cases
 
-TARGETS = {f"sm_{arch}": GPUTarget("cuda", arch, 32) for arch in (75, 80, 90)} | {"gfx942": GPUTarget("hip", "gfx942", 64)}
+TARGETS = {f"sm_{arch}": GPUTarget("cuda", arch, 32) for arch in (75, 80, 90)} | {
+    "gfx942": GPUTarget("hip", "gfx942", 64)
+}
 CUOBJDUMP = Path(triton.__file__).parent / "backends/nvidia/bin/cuobjdump"
 BYTES_PER_INSTRUCTION = 16
 
@@ -38,7 +40,14 @@ def compiled(case):
     found = []
 
     def launch(kernel, programs, *arguments, **constants):
-        found.append((kernel.run(*arguments, grid=(programs,), warmup=True, **launches.OPTIONS | constants), constants))
+        found.append(
+            (
+                kernel.run(
+                    *arguments, grid=(programs,), warmup=True, **launches.options_for(arguments[0].device) | constants
+                ),
+                constants,
+            )
+        )
 
     launches.launch = launch
     gpu = backend.TritonBackend(host_backend, fall_back=False)
@@ -64,7 +73,11 @@ def instructions_per_cell(case):
 def instructions():
     """For the Poisson gradient and Hessian in float32: dense at ranks 8 and 16, and sparse at rank 10."""
     for rank in (8, 16):
-        print(instructions_per_cell(lambda gpu, rank=rank: kernel_cases.dense(torch.float32, 1.0, False, Second.HESSIAN, rank, gpu)))
+        print(
+            instructions_per_cell(
+                lambda gpu, rank=rank: kernel_cases.dense(torch.float32, 1.0, False, Second.HESSIAN, rank, gpu)
+            )
+        )
     print(instructions_per_cell(lambda gpu: kernel_cases.sparse(torch.float32, 1.0, True, Second.HESSIAN, 10, gpu)))
 
 

@@ -48,7 +48,9 @@ def simulate(case, package=gpu.__name__, schedule="forward"):
     counts, launches = Counter(), importlib.import_module(f"{package}.launches")
 
     def launch(kernel, programs, *arguments, **constants):
-        binary = kernel.run(*arguments, grid=(programs,), warmup=True, **launches.OPTIONS | constants)
+        binary = kernel.run(
+            *arguments, grid=(programs,), warmup=True, **launches.options_for(arguments[0].device) | constants
+        )
         program, buffers = parsed(binary), {}
         passed = [
             each for each, kind in zip(arguments, binary.src.signature.values(), strict=False) if kind != "constexpr"

@@ -59,7 +59,9 @@ def per_iteration(standin, monkeypatch):
 @pytest.mark.parametrize("orders", [RISING, ["increasing", None, "decreasing"]], ids=["one chain", "two"])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_block_descent_on_three_modes(per_iteration, loss, orders, dtype):
-    counts = per_iteration(counts_of(100, 60, 30), 8, orders, loss=loss, dtype=dtype, tol=1e-7, callback=lambda at: at.iteration == 6)
+    counts = per_iteration(
+        counts_of(100, 60, 30), 8, orders, loss=loss, dtype=dtype, tol=1e-7, callback=lambda at: at.iteration == 6
+    )
     assert 0 < counts.launches <= 100 and counts.waits <= 1.2
 
 
@@ -109,7 +111,9 @@ def test_dense_data_write_nothing_per_cell_and_restart(per_iteration, loss):
 @pytest.mark.parametrize("storage", ["dense", "sparse"])
 def test_most_of_a_poisson_fits_traffic_is_float32(standin, storage):
     data = counts_of(300, 60, 10)
-    data = data if storage == "dense" else torch.from_numpy(np.random.default_rng(0).poisson(data / 100) * 1.0).to_sparse()
+    data = (
+        data if storage == "dense" else torch.from_numpy(np.random.default_rng(0).poisson(data / 100) * 1.0).to_sparse()
+    )
     with standin.counted() as counts:
         fit = nd.factorize(data, 4, RISING, loss="poisson", **ON_DEVICE)
     assert fit.converged and 0 < counts.float64_traffic < 0.5 * counts.traffic
@@ -187,7 +191,7 @@ def test_a_lattices_training_step_does_not_grow_with_its_features(standin):
     for features in (3, 40):
         X = torch.rand(256, features).cuda()
         model = nd.nn.Lattice.from_data(X, X.sum(1), ["increasing", "decreasing", *[None] * (features - 2)])
-        optimizer = torch.optim.Adam(model.parameters(), 0.01, fused=True)
+        optimizer = torch.optim.Adam(model.parameters(), 0.01, foreach=True)
         for _ in range(2):
             with standin.counted() as counts:
                 optimizer.zero_grad()

@@ -46,7 +46,9 @@ def test_many_restarts_end_at_the_cpus_loss(cuda, monkeypatch, options):
     data = counts_of(30, 20, 3, rank=2)
     fit = nd.factorize(torch.from_numpy(data).to(cuda), 2, RISING, backend="triton", seed=0, **options)
     assert_feasible(fit, [None, "increasing", None])
-    assert fit.solver == "gn" and fit.loss == pytest.approx(nd.factorize(data, 2, RISING, seed=0, **options).loss, rel=1e-4)
+    assert fit.solver == "gn" and fit.loss == pytest.approx(
+        nd.factorize(data, 2, RISING, seed=0, **options).loss, rel=1e-4
+    )
 
 
 @pytest.mark.gpu

@@ -103,7 +103,9 @@ def test_the_decimal_mark_can_be_named_and_codes_keep_their_zeros():
 def test_weights_repeats_pooling_and_covariates():
     rng = np.random.default_rng(0)
     rows = pandas.DataFrame({"id": np.arange(240) % 20, "t": np.arange(240) // 40, "w": rng.integers(1, 4, 240)})
-    rows = rows.assign(arm=np.where(rows.id % 2, "drug", "placebo"), y=(3 + rows.id % 5) * (1 + rows.t) + rng.random(240))
+    rows = rows.assign(
+        arm=np.where(rows.id % 2, "drug", "placebo"), y=(3 + rows.id % 5) * (1 + rows.t) + rng.random(240)
+    )
     assert run(rows.to_csv(), "--modes id,t --value y --weights w --repeats mean --pooled id --covariates arm") == 0
     table = nd.from_frame(rows, ["id", "t"], "y", weights="w", repeats="mean")
     expected = nd.factorize(table, 1, pooled="id", covariates=rows[["id", "arm"]], restarts=1, seed=0)

@@ -93,7 +93,9 @@ def test_a_frame_is_read_by_name():
     frame = pandas.DataFrame({"age": np.arange(40.0) ** 2, "size": sizes, "rooms": [1, 2, 5, 2] * 10})
     model = from_data(frame, frame.age, {"age": "increasing", "size": nd.Poset.chain(["L", "M", "S"])}, knots=5)
     knots = model._evaluation.knots
-    assert knots[2, :4].tolist() == [1, 2, 5, np.inf] and knots[0, [0, 2, 4]].tolist() in ([0, n * n, 39**2] for n in (19, 20))
+    assert knots[2, :4].tolist() == [1, 2, 5, np.inf] and knots[0, [0, 2, 4]].tolist() in (
+        [0, n * n, 39**2] for n in (19, 20)
+    )
     assert (scrambled(model, 1)(torch.tensor([[9.0, code, 2] for code in range(3)])).diff() <= 0).all()
 
 

@@ -153,7 +153,9 @@ def pose(case, folder):
     orders = [None, order_of(case, shape[1]), *[None] * (len(shape) - 2)]
     factors = [rng.random((size, rank)) ** 2 + 0.05 for size in shape]
     uneven = np.sort(factors[1] ** rng.uniform(0.3, 3, rank), 0) + 0.3 * factors[1]
-    shaped = nd.Curve("increasing", df=4) if case.order == "automatic spline" else orders[1]  # every spline holds a cubic
+    shaped = (
+        nd.Curve("increasing", df=4) if case.order == "automatic spline" else orders[1]
+    )  # every spline holds a cubic
     factors[1] = nd.project(uneven[::-1] if case.order == "decreasing" else uneven, shaped, 0) + 0.05
     if case.data == "collinear":
         factors[-1] = factors[-1][:, :1] + 0.01 * factors[-1]

@@ -134,8 +134,7 @@ def through_tensorly(case, posed, folder):
     found = nondecreasing_parafac(with_gaps_as_nan(posed), posed.rank, posed.orders, **options)
     fit = factorize(posed)
     assert all(
-        oracles.is_feasible(each, order, not case.signed)
-        for each, order in zip(found.factors, fit.orders, strict=True)
+        oracles.is_feasible(each, order, not case.signed) for each, order in zip(found.factors, fit.orders, strict=True)
     )
     model = oracles.model(*found) * (fit.expected().sum() if case.loss == "multinomial" else 1)
     assert true_loss(case, posed, model, fit.dispersion) == pytest.approx(fit.loss, rel=0.01, abs=1e-4)

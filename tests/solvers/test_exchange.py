@@ -53,12 +53,16 @@ def test_exchanges_find_what_the_named_solver_misses(counts, backend):
 
 def test_a_fit_that_stops_on_trial_gives_its_best_point_and_resumes(counts, tmp_path):
     seen = []
-    whole = nd.factorize(counts[0], 12, callback=lambda now: seen.append([each.loss for each in now.fit.restarts]), **OPTIONS)
+    whole = nd.factorize(
+        counts[0], 12, callback=lambda now: seen.append([each.loss for each in now.fit.restarts]), **OPTIONS
+    )
     assert (np.diff(seen, axis=0) <= 1e-6 * whole.loss).all()
     assert_identical(whole, nd.factorize(counts[0], 12, **OPTIONS))
     worst, trials = max(whole.restarts, key=lambda each: each.n_iter), 0
     for stop in range(9, worst.n_iter, 6):
-        part = nd.factorize(counts[0], 12, checkpoint=tmp_path / "run", callback=lambda now, s=stop: now.iteration == s, **OPTIONS)
+        part = nd.factorize(
+            counts[0], 12, checkpoint=tmp_path / "run", callback=lambda now, s=stop: now.iteration == s, **OPTIONS
+        )
         np.testing.assert_allclose([each.loss for each in part.restarts], seen[stop - 1], rtol=1e-6)
         trials += "reserves.ids" in np.load(tmp_path / "run")
     resumed = nd.factorize(counts[0], 12, checkpoint=tmp_path / "run", **OPTIONS)
@@ -75,7 +79,9 @@ def test_restarts_are_independent(counts):
 
 def test_a_given_start_is_only_refined(counts):
     poor = nd.factorize(counts[0], 12, solver="pg", **OPTIONS).restarts[-1]
-    assert nd.factorize(counts[0], 12, init=poor, **OPTIONS | {"restarts": 1}).loss == pytest.approx(poor.loss, rel=1e-3)
+    assert nd.factorize(counts[0], 12, init=poor, **OPTIONS | {"restarts": 1}).loss == pytest.approx(
+        poor.loss, rel=1e-3
+    )
 
 
 def merged_model(factors, in_chi_square=False, held=0):

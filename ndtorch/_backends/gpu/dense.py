@@ -28,7 +28,9 @@ def _vectors(
     outer: tl.tensor, inner: tl.tensor, columns: tl.tensor, outer_size: tl.tensor, inner_size: tl.tensor, b: tl.tensor
 ) -> tl.tensor:
     """Some columns of L, as (CELLS, columns). `outer` points at this step's outer index."""
-    return tl.load(inner + (b[:, None] + (columns * inner_size)[None, :])) * tl.load(outer + columns * outer_size)[None, :]
+    return (
+        tl.load(inner + (b[:, None] + (columns * inner_size)[None, :])) * tl.load(outer + columns * outer_size)[None, :]
+    )
 
 
 @triton.jit
@@ -118,7 +120,9 @@ def dense_kernel(
         if OUTPUT == LOSS:
             losses += loss_of_cells(value, model, weight, parameter, FORMULA, BETA, False).to(tl.float64)
         else:
-            derivative, second = terms_of_cells(value, model, weight, parameter, FORMULA, BETA, OUTPUT == MAJORANT, False)
+            derivative, second = terms_of_cells(
+                value, model, weight, parameter, FORMULA, BETA, OUTPUT == MAJORANT, False
+            )
             gradient = tl.dot(derivative, vectors, gradient, PRECISION, out_dtype=dtype)
             squares = vectors if OUTPUT == MAJORANT else vectors * vectors
             diagonal = tl.dot(second, squares, diagonal, HESSIAN_PRECISION, out_dtype=dtype)

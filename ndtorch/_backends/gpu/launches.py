@@ -28,7 +28,7 @@ _LEAST_CELLS_PER_PROGRAM = 512
 _LEAST_TREES = 64  # for short chains; beyond that many, they take no more memory than the chains do
 _SPARSE_CELLS = 32  # one per thread of a warp
 _MOST_TREE_NODES = 1 << 25  # in one launch of Dykstra's method
-OPTIONS = {"enable_fp_fusion": True}  # Triton 3.9 warns unless it is given
+_MOST_REGISTERS = 255  # of a thread. Unless it is told so, ptxas spills a few to make room for more threads
 # Triton keeps copies of a reduced value in several threads, and all of them write it. Within one warp that is one
 # store. Fused products would round differently in each copy.
 _ONE_WARP = {"num_warps": 1, "num_stages": 1, "enable_fp_fusion": False}
@@ -47,11 +47,29 @@ def _current(device: torch.device) -> contextlib.AbstractContextManager:
     return torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
 
 
+def _compute_capability(device: torch.device) -> int:
+    """Such as 80. It is zero for another maker's device, and in Triton's interpreter."""
+    if interpreting():
+        return 0
+    try:
+        with _current(device):
+            target = triton.runtime.driver.active.get_current_target()
+    except Exception as error:
+        raise LaunchError(f"Triton failed to find its device: {error}") from error
+    return target.arch if target.backend == "cuda" else 0
+
+
+def options_for(device: torch.device) -> dict[str, Any]:
+    """Of Triton's compiler. Triton 3.9 warns unless the first is given."""
+    return {"enable_fp_fusion": True} | ({"maxnreg": _MOST_REGISTERS} if _compute_capability(device) else {})
+
+
 def launch(kernel: Any, programs: int, *arguments: Any, **constants: Any) -> None:
     """Run a kernel on the current stream of its first argument's device."""
+    options = options_for(arguments[0].device)
     try:
         with _current(arguments[0].device):
-            kernel[(programs,)](*arguments, **OPTIONS | constants)
+            kernel[(programs,)](*arguments, **options | constants)
     except Exception as error:
         raise LaunchError(f"Triton failed to compile or launch {kernel.fn.__name__}: {error}") from error
 
@@ -121,7 +139,9 @@ def update(cone: Cone, factor: Tensor, model: Quadratic, move: Move) -> Update:
     chunks, total = triton.cdiv(size, 1 << depth), restarts << depth if sign else 1
     factor, gradient, curvature = factor.contiguous(), _by_restart(model.gradient), _by_restart(model.curvature)
     previous, momentum = move.before or move.after or (factor, move.step)
-    options = (each.contiguous() for each in (previous, factor if move.lower is None else move.lower, move.step, momentum))
+    options = (
+        each.contiguous() for each in (previous, factor if move.lower is None else move.lower, move.step, momentum)
+    )
     parts = {"BEFORE": move.before is not None, "AFTER": move.after is not None, "LOWER": move.lower is not None}
     solved, changes = torch.empty_like(factor), factor.new_empty((restarts, size))
     out = torch.empty_like(factor) if parts["AFTER"] or parts["LOWER"] else solved
@@ -133,14 +153,7 @@ def update(cone: Cone, factor: Tensor, model: Quadratic, move: Move) -> Update:
 
 
 def _has_tf32(device: torch.device) -> bool:
-    if interpreting():
-        return False
-    try:
-        with _current(device):
-            target = triton.runtime.driver.active.get_current_target()
-    except Exception as error:
-        raise LaunchError(f"Triton failed to find its device: {error}") from error
-    return target.backend == "cuda" and target.arch >= 80
+    return _compute_capability(device) >= 80
 
 
 @lru_cache(maxsize=64)
@@ -169,7 +182,9 @@ def _summed(out: Tensor) -> Tensor:
 @lru_cache(maxsize=64)
 def _ends_of_pairs(rank: int, count: int, device: torch.device) -> Tensor:
     """(2, count): the packed entries beyond the diagonal, and then the last one again."""
-    return packed.ends(rank, device)[:, torch.arange(rank, rank + count, device=device).clamp_max(packed.size(rank) - 1)]
+    return packed.ends(rank, device)[
+        :, torch.arange(rank, rank + count, device=device).clamp_max(packed.size(rank) - 1)
+    ]
 
 
 def dense(output: Any, formula: Formula, block: Block, factors: Sequence[Tensor]) -> Tensor:
@@ -192,7 +207,16 @@ def dense(output: Any, formula: Formula, block: Block, factors: Sequence[Tensor]
     launch(
         dense_kernel,
         len(out) * programs,
-        *(own, outer, inner, values, weights, pairs, _numbers(own.dtype, own.device, formula.parameter, block.scale), out),
+        *(
+            own,
+            outer,
+            inner,
+            values,
+            weights,
+            pairs,
+            _numbers(own.dtype, own.device, formula.parameter, block.scale),
+            out,
+        ),
         *(restarts, len(out), panels, out.shape[2], rank, *values.shape),
         **_of_the_loss(output, formula, block.weights),
         PRECISION=precision.gradient,

@@ -59,7 +59,10 @@ def probe(method: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         gram = rows @ rows.mT + torch.eye(like.shape[1], dtype=like.dtype, device=like.device)
         curvature = packed.pack(gram).unsqueeze(-1) * draw(like, 7) if model.per_row else gram
         quadratic = Quadratic(factor(like, 7) - 1, curvature, model.per_row)
-        onward, lower = Extrapolation(factor(like, 7), draw(move.step, 2) / 2), None if move.lower is None else start / 2
+        onward, lower = (
+            Extrapolation(factor(like, 7), draw(move.step, 2) / 2),
+            None if move.lower is None else start / 2,
+        )
         move = Move(1, draw(move.step, 2) / 2, move.before and onward, move.after and onward, lower)
         return Cone(plan_of(order, 7), cone.signed), start, quadratic, move
 

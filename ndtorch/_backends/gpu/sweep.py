@@ -96,7 +96,13 @@ def sweep_kernel(
     restart, width = program // chunks, tl.full((), 1, tl.int64) << depth
     first_row, base, origin = program % chunks * width, program * width, restart * rank * size
     stop, lanes = tl.minimum(first_row + width, size), tl.arange(0, BLOCK).to(tl.int64)
-    factor, previous, lower, solved, out = factor + origin, previous + origin, lower + origin, solved + origin, out + origin
+    factor, previous, lower, solved, out = (
+        factor + origin,
+        previous + origin,
+        lower + origin,
+        solved + origin,
+        out + origin,
+    )
     gradient, curvature = gradient + restart * gradient_stride, curvature + restart * curvature_stride
     step, momentum = tl.load(steps + restart).to(dtype), tl.load(momenta + restart).to(dtype)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 
 from ..._losses import Formula
-from .cells import LOSS, MAJORANT, TERMS
+from .cells import LOSS, MAJORANT, MTTKRP, TERMS
 
 LEAST_SIDE = 16  # of a `tl.dot`
 
@@ -47,7 +47,7 @@ def dense_tile(output: int, rank: int, precision: Precision) -> DenseTile:
 
 
 def sparse_columns(output: int, rank: int) -> int:
-    return LEAST_SIDE if output == TERMS.value else power_of_two(rank, 1, 32)
+    return LEAST_SIDE if output == TERMS.value else power_of_two(rank, 1, 32 if output == MTTKRP.value else LEAST_SIDE)
 
 
 def power_of_two(count: int, least: int, most: int) -> int:

@@ -50,12 +50,11 @@ class Backend:
 
         `rounds` asks for Dykstra's method and limits it. It is needed unless `is_exact`.
         """
-        least, greatest = rows.aminmax(dim=-1, keepdim=True)
-        peak = torch.maximum(-least, greatest)
+        peak = torch.linalg.vector_norm(rows, torch.inf, -1, keepdim=True)
         headroom = 2.0**-40  # a power of two, so that scaling is exact; without it, sums could overflow
-        scale = torch.where(peak > headroom * torch.finfo(rows.dtype).max, headroom, 1.0).to(rows.dtype)
-        is_lost = ~peak.isfinite()
-        rows = (rows * scale).masked_fill_(is_lost, 0.0)
+        scale = (peak * 0).add_(1)  # NaN for a row that is not finite
+        scale.masked_fill_((peak * scale) > headroom * torch.finfo(rows.dtype).max, headroom)
+        rows = (rows * scale).nan_to_num_(0.0)
         if weights is not None:
             weights = (weights / weights.amax(-1, keepdim=True)).nan_to_num_(0.0)
         if rounds is not None and plan.has_cover:
@@ -63,7 +62,7 @@ class Backend:
         else:
             weights = None if weights is None else weights.clamp_min_(least_weight(rows.dtype))
             fitted = self._isotonic(plan, rows, weights, nonnegative)
-        return (fitted.clamp_min_(0) if nonnegative else fitted).div_(scale).masked_fill_(is_lost, torch.nan)
+        return (fitted.clamp_min_(0) if nonnegative else fitted).div_(scale)
 
     def _isotonic(self, plan: Plan, rows: Tensor, weights: Tensor | None, nonnegative: bool) -> Tensor:
         if plan.is_free:

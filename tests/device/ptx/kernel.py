@@ -159,7 +159,9 @@ class Kernel:
         order = list(range(blocks))[:: -1 if schedule == "backward" else 1]
         with np.errstate(all="ignore"):
             for number in chance.sample(order, blocks) if schedule == "shuffled" else order:
-                shared = Buffer("shared memory", np.full(self.shared, 0xAB, "u1").view(self.shared_word), initialised=False)
+                shared = Buffer(
+                    "shared memory", np.full(self.shared, 0xAB, "u1").view(self.shared_word), initialised=False
+                )
                 block = Block(buffers, shared, counts, detect, epoch, epoch)
                 own = registers | {"%ctaid.x": np.full(32, number, "u4")}
                 slowest |= self._run_block(block, own, schedule, chance, limit)

@@ -34,7 +34,9 @@ def matrix_product(shape, kind, operands):
         "b": [(MEMBER + down, GROUP) for down in range(0, depth, 4)],
         "c": [(GROUP + down, 2 * MEMBER + across) for down in range(0, rows, 8) for across in (0, 1)],
     }
-    sources = {name: [reader(text, kind) for text in vector(each)] for name, each in zip("abc", operands[1:], strict=True)}
+    sources = {
+        name: [reader(text, kind) for text in vector(each)] for name, each in zip("abc", operands[1:], strict=True)
+    }
 
     def gathered(warp, name, *sides):
         matrix = np.empty(sides, kind)

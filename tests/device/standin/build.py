@@ -63,7 +63,9 @@ def _list_operators(path):
     found = [("copy_", "CUDA", True)]
     for name, entry in table.items():
         delegate = table.get(entry.get("structured_delegate"), entry)
-        takes_scalars = entry.get("device_check") == "NoCheck" or "TensorIterator" in delegate.get("structured_inherits", "")
+        takes_scalars = entry.get("device_check") == "NoCheck" or "TensorIterator" in delegate.get(
+            "structured_inherits", ""
+        )
         own = (keys(entry) | keys(delegate) & {"CUDA"}) & {"CUDA", "SparseCUDA", "SparseCsrCUDA"}
         found += [(name, key, takes_scalars) for key in own]
     path.write_text(json.dumps(found))

@@ -22,7 +22,10 @@ for name, key, flags in build.operators():
     shim.serve(name.encode(), key.encode(), len(NAMES), int(flags))
     NAMES.append(name)
 LAUNCHES = np.array(
-    [not name.startswith(("empty", "as_strided", "view", "_reshape_alias", "unfold", "set_", "resize_")) for name in NAMES]
+    [
+        not name.startswith(("empty", "as_strided", "view", "_reshape_alias", "unfold", "set_", "resize_"))
+        for name in NAMES
+    ]
 )
 KERNEL, BLOCKING_UPLOAD, UPLOAD, DOWNLOAD, AWAITED_KERNEL = range(5)  # the kinds of event, as in shim.cpp
 
@@ -94,19 +97,18 @@ class Stream:
         return types.SimpleNamespace(synchronize=lambda: None)
 
 
-def nothing(*arguments, **options): ...
-
-
-def exchange_device(index):
-    return shim.exchange_device(index) if index >= 0 else -1
+def answering(answer, *names):
+    """Each name gets a function of its own, since torch's compiler tells them apart by identity."""
+    return {name: lambda *_, **__: answer for name in names}
 
 
 vars(torch.cuda).update(
-    dict.fromkeys(["_lazy_init", "init", "synchronize", "manual_seed", "manual_seed_all", "empty_cache"], nothing),
-    **dict.fromkeys(["is_available", "is_initialized", "is_bf16_supported"], lambda *_, **__: True),
-    **dict.fromkeys(["_is_in_bad_fork", "is_current_stream_capturing"], lambda: False),
-    **dict.fromkeys(["memory_reserved", "memory_allocated"], lambda device=None: 0),
-    **dict.fromkeys(["_exchange_device", "_maybe_exchange_device"], exchange_device),
+    **answering(None, "_lazy_init", "init", "synchronize", "manual_seed", "manual_seed_all", "empty_cache"),
+    **answering(True, "is_available", "is_initialized", "is_bf16_supported"),
+    **answering(False, "_is_in_bad_fork", "is_current_stream_capturing"),
+    **answering(0, "memory_reserved", "memory_allocated"),
+    _exchange_device=lambda index: shim.exchange_device(index) if index >= 0 else -1,
+    _maybe_exchange_device=lambda index: torch.cuda._exchange_device(index),
     device_count=lambda: 2,
     current_device=lambda: shim.exchange_device(-1),
     set_device=lambda index: shim.exchange_device(torch.cuda._get_device_index(index)),
@@ -120,4 +122,4 @@ vars(torch.cuda).update(
         uuid=str(device), name="stand-in", major=8, minor=0, multi_processor_count=108, total_memory=memory
     ),
 )
-torch.Tensor.record_stream = nothing
+torch.Tensor.record_stream = lambda tensor, stream: None

@@ -1,5 +1,5 @@
-// A stand-in "cuda" device for a CPU build of torch. Tensors have the real CUDA dispatch key, so torch's own C++ refuses
-// what it refuses on CUDA. Each operator that has a CUDA kernel runs its CPU kernel on the same memory.
+// A stand-in "cuda" device for a CPU build of torch. Tensors have the real CUDA dispatch key, so torch's own C++
+// refuses what it refuses on CUDA. Each operator that has a CUDA kernel runs its CPU kernel on the same memory.
 #include <ATen/SparseCsrTensorImpl.h>
 #include <ATen/SparseTensorImpl.h>
 #include <ATen/core/LegacyTypeDispatch.h>
@@ -280,9 +280,7 @@ bool serve(const char* name, const char* key, int number, int flags) {
 }
 
 // Returns the earlier one. A negative index changes nothing.
-int exchange_device(int index) {
-    return index < 0 ? current : std::exchange(current, static_cast<DeviceIndex>(index));
-}
+int exchange_device(int index) { return index < 0 ? current : std::exchange(current, static_cast<DeviceIndex>(index)); }
 
 // Returns the earlier setting.
 int set_tracing(int is_on) { return std::exchange(is_tracing, is_on != 0) ? 1 : 0; }
