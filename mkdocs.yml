@@ -10,6 +10,7 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
 markdown_extensions:
+  - pymdownx.arithmatex: {generic: true}
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
@@ -21,7 +22,7 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: {warnings: false}
-            filters: ["!^_"]
+            filters: ["!^_", "!^(title|extra_repr|right_inverse)$"]
             heading_level: 3
             members_order: source
             merge_init_into_class: true
@@ -32,6 +33,7 @@ plugins:
             show_source: false
 nav:
   - Home: index.md
+  - The method: method.md
   - Tutorial: tutorial.md
   - Gallery: gallery.md
   - Guides:
@@ -42,7 +44,8 @@ nav:
       - Your data: data.md
       - Large tensors: large.md
       - GPUs: gpu.md
-      - TensorLy, scikit-learn, PyTorch: integrations.md
+      - Monotone PyTorch models: nn.md
+      - TensorLy and scikit-learn: integrations.md
       - Command line and saved fits: files.md
       - Geometry: geometry.md
   - Reference:

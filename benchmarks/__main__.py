@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from . import accuracy, costs, default, kernels, projection, races, report, scale
+from . import accuracy, costs, default, kernels, monotone, optima, projection, races, report, scale, scaling
 from .harness import Row
 
 SUITE = {
@@ -21,9 +21,12 @@ SUITE = {
     "real": (report.RACES, races.real),
     "gaussian": (report.RACES, races.gaussian),
     "poisson": (report.RACES, races.poisson),
-    "sparse": (report.RACES, races.sparse),
     "binomial": (report.RACES, races.binomial),
     "accuracy": (report.ACCURACY, accuracy.hidden),
+    "subjects": (report.SUBJECTS, accuracy.new_subjects),
+    "optima": (report.OPTIMA, optima.found),
+    "monotone": (report.MONOTONE, monotone.regressions),
+    "threads": (report.THREADS, scaling.threads),
     "kernels": (report.KERNELS, kernels.rates),
     "chains": (report.PROJECTION, projection.chains),
     "grid": (report.PROJECTION, projection.grid),

@@ -1,13 +1,18 @@
 """Each peer as a function that runs exactly so many iterations from a seeded start, with its own stop turned off."""
 
-from collections.abc import Callable
+import contextlib
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pygenten
 import pyplanc
 import pyttb
-import scipy.sparse
+import scipy.io
 import torch
 from pyttb.gcp.handles import Objectives
 from pyttb.gcp.optimizers import LBFGSB
@@ -67,8 +72,7 @@ def _random_factors(problem: Problem, seed: int) -> list[np.ndarray]:
 
 def planc(problem: Problem) -> Side:
     """Its HALS. Its `anlsbpp` calls threaded OpenBLAS inside OpenMP loops, which OpenBLAS warns may hang."""
-    is_dense = isinstance(problem.tensor, np.ndarray)
-    matrix = np.asfortranarray(problem.tensor) if is_dense else scipy.sparse.csc_matrix(problem.tensor)
+    matrix = np.asfortranarray(problem.tensor)
 
     def run(iterations: int, seed: int) -> CP:
         w, h = map(np.asfortranarray, _random_factors(problem, seed))
@@ -80,11 +84,7 @@ def planc(problem: Problem) -> Side:
 
 def genten(problem: Problem) -> Side:
     """L-BFGS-B with a lower bound of zero."""
-    if isinstance(problem.tensor, np.ndarray):
-        tensor = pygenten.Tensor(np.asfortranarray(problem.tensor))
-    else:
-        indices, values = problem.nonzeros()
-        tensor = pygenten.Sptensor(tuple(problem.tensor.shape), np.ascontiguousarray(indices.T), values)
+    tensor = pygenten.Tensor(np.asfortranarray(problem.tensor))
 
     def run(iterations: int, seed: int) -> CP:
         stop = {"maxiters": iterations, "ftol": 0.0, "gtol": 0.0, "printitn": 0}
@@ -107,13 +107,24 @@ def gcp_opt(problem: Problem) -> Side:
     return Side("pyttb `gcp_opt`", run)
 
 
-def cp_apr(problem: Problem) -> Side:
-    indices, values = problem.nonzeros()
-    tensor = pyttb.sptensor(indices.T, values[:, None], tuple(problem.tensor.shape))
+def has_rcppml() -> bool:
+    command = ["Rscript", "-e", "library(RcppML)"]
+    return bool(shutil.which("Rscript")) and subprocess.run(command, capture_output=True, check=False).returncode == 0
 
-    def run(iterations: int, seed: int) -> CP:
-        start = pyttb.ktensor(_random_factors(problem, seed))
-        model = pyttb.cp_apr(tensor, problem.rank, stoptol=0, maxiters=iterations, init=start, printitn=0)[0]
-        return model.weights, model.factor_matrices
 
-    return Side("pyttb `cp_apr`", run)
+@contextlib.contextmanager
+def rcppml(problem: Problem) -> Iterator[Side]:
+    """For a sparse matrix."""
+    with tempfile.TemporaryDirectory() as folder:
+        scipy.io.mmwrite(Path(folder, "data.mtx"), problem.tensor)
+        script, threads = Path(__file__).with_name("rcppml.R"), torch.get_num_threads()
+        command = ["Rscript", str(script), folder, str(problem.rank), str(threads)]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as server:
+
+            def run(iterations: int, seed: int) -> CP:
+                print(iterations, seed, file=server.stdin, flush=True)
+                assert server.stdout.readline() == "done\n"
+                rows = np.fromfile(Path(folder, "factors")).reshape(-1, problem.rank)
+                return None, np.split(rows, problem.tensor.shape[:1])
+
+            yield Side("RcppML `nmf`", run)

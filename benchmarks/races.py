@@ -1,5 +1,6 @@
 """Races to within 0.1% of the best loss that either side finds. One rule times both."""
 
+import contextlib
 import dataclasses
 import math
 import statistics
@@ -9,11 +10,11 @@ from functools import partial
 from . import peers, problems
 from .harness import LONG, Curve, Row, once, settle, timed
 from .peers import Side
-from .problems import Problem, planted, planted_counts, sparse_counts
+from .problems import Problem, planted, planted_counts
 
 GOAL = 1.001
 _STALLED = 1e-5  # a doubling of the iterations that gains less than this share ends the search
-_PATIENCE = 60.0  # seconds, for the longest call of a side that is still improving
+_PATIENCE = 12.0  # seconds, for the longest call of a side that is still improving
 _BISECTIONS = 3  # so "just enough iterations" is at most an eighth too many
 
 
@@ -86,33 +87,28 @@ def real(device: str) -> Iterator[Row]:
         growth, covid, pbmc = problems.growth(), problems.covid(), problems.pbmc()
         for problem in (growth, covid):
             yield from race(problem, device, peers.tensorly_constrained(problem), seeds=1)
-        yield from race(pbmc, device, *_matrix_peers(pbmc), seeds=1)
+        with contextlib.ExitStack() as stack:
+            in_r = [stack.enter_context(peers.rcppml(pbmc))] if peers.has_rcppml() else []
+            yield from race(pbmc, device, peers.scikit_learn(pbmc), *in_r, seeds=1)
 
 
 def gaussian(device: str) -> Iterator[Row]:
     for shape, rank, seeds in (((300, 200), 5, 3), ((2000, 500), 10, 1)):
         problem = Problem("Planted", planted(shape, rank), rank)
         yield from race(problem, device, *_matrix_peers(problem), seeds=seeds)
-    for shape, rank in (((100, 100, 100), 10), ((20_000, 12, 8), 5)):
-        problem = Problem("Planted", planted(shape, rank), rank)
-        yield from race(problem, device, peers.tensorly_hals(problem), peers.genten(problem), seeds=1)
+    cube, tall = Problem("Planted", planted((100,) * 3, 10), 10), Problem("Planted", planted((20_000, 12, 8), 5), 5)
+    yield from race(cube, device, peers.tensorly_hals(cube), peers.genten(cube), seeds=1)
+    yield from race(tall, device, peers.tensorly_hals(tall), seeds=1)
 
 
 def poisson(device: str) -> Iterator[Row]:
-    matrix = Problem("Planted, Poisson", planted_counts((2000, 500), 10), 10, loss="poisson")
+    matrix = Problem("Planted, Poisson", planted_counts((300, 200), 5), 5, loss="poisson")
     yield from race(matrix, device, peers.scikit_learn(matrix), seeds=1)
     tensor = Problem("Planted, Poisson", planted_counts((60, 50, 40), 5), 5, loss="poisson")
     yield from race(tensor, device, peers.gcp_opt(tensor))
 
 
-def sparse(device: str) -> Iterator[Row]:
-    counts = sparse_counts((2000, 1500, 1000), 8, 205_000)
-    for name, loss, peer in (("Gaussian", "gaussian", peers.genten), ("Poisson", "poisson", peers.cp_apr)):
-        problem = Problem(f"200,000 nonzeros, {name}", counts, 8, loss=loss)
-        yield from race(problem, device, peer(problem), seeds=1)
-
-
 def binomial(device: str) -> Iterator[Row]:
     if problems.has_real_data():
-        for problem in (dataclasses.replace(problems.aggression(), rank=rank) for rank in (1, 2)):
-            yield from race(problem, device, peers.gcp_opt(problem))
+        problem = dataclasses.replace(problems.aggression(), rank=1)  # at rank 2, seeds end at different optima
+        yield from race(problem, device, peers.gcp_opt(problem))

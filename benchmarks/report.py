@@ -20,9 +20,21 @@ from .races import GOAL
 
 DEFAULT, RACES, PROJECTION, COSTS = "The default call", "Races", "Projection", "Other costs"
 ACCURACY, KERNELS = "Accuracy", "Kernels"
-_SECTIONS = (DEFAULT, RACES, ACCURACY, PROJECTION, KERNELS, COSTS)
-_PACKAGES = ("torch", "statsmodels", "tensorly", "scikit-learn", "pyplanc", "pygenten", "pyttb", "scipy")
-_PACKAGES += ("clarabel", "torchisotonic")
+OPTIMA, SUBJECTS, MONOTONE = "Finding the best fit", "New subjects", "Monotone models"
+THREADS = "Many threads: counted, not timed"
+# In the page's sequence, each with its peers' packages.
+_SECTIONS = {
+    DEFAULT: (),
+    RACES: ("tensorly", "scikit-learn", "pyplanc", "pygenten", "pyttb"),
+    OPTIMA: ("tensorly", "scikit-learn"),
+    THREADS: (),
+    ACCURACY: ("tensorly", "statsmodels", "scikit-learn"),
+    SUBJECTS: ("statsmodels",),
+    MONOTONE: ("scikit-learn", "pytorch-lattice"),
+    PROJECTION: ("scipy", "clarabel", "torchisotonic"),
+    KERNELS: (),
+    COSTS: (),
+}
 _PANELS = 6
 
 
@@ -89,13 +101,14 @@ def _sections_of(text: str) -> dict[str, str]:
 def write(results: Mapping[str, list[Row]], device: str, docs: Path) -> None:
     """Replace these sections of this kind of device's results in docs/benchmarks.md, and the races' figure."""
     kind, page = torch.device(device).type, docs / "benchmarks.md"
-    packages = ", ".join([f"ndtorch {nd.__version__}", *(f"{name} {version(name)}" for name in _PACKAGES)])
     own = re.search(rf"^## Results: {kind}\n.*?(?=^## |\Z)", page.read_text(), flags=re.DOTALL | re.MULTILINE)
     sections = _sections_of(own[0]) if own else {}
     for section, rows in results.items():
         figure = [f"![Loss against time, beside each peer](benchmarks-{kind}.png)"] * (section == RACES)
-        sections[section] = "\n\n".join([section, *figure, _table(section, rows)])
-    parts = [f"## Results: {kind}", f"Measured on {datetime.date.today()} on {_hardware(device)}, with {packages}."]
+        packages = ", ".join(f"{name} {version(name)}" for name in ("torch", *_SECTIONS[section]))
+        setting = f"{datetime.date.today()}; {_hardware(device)}; ndtorch {nd.__version__}, {packages}."
+        sections[section] = "\n\n".join([section, *figure, _table(section, rows), setting])
+    parts = [f"## Results: {kind}"]
     parts += [f"### {sections[name]}" for name in _SECTIONS if name in sections]
     others = page.read_text().replace(own[0], "") if own else page.read_text()
     page.write_text(others.replace("## Method\n", "\n\n".join([*parts, "## Method\n"])))

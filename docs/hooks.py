@@ -4,6 +4,7 @@ import importlib
 import inspect
 import re
 from collections.abc import Iterator
+from html import unescape
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import ndtorch as nd
 
 ROOT = Path(__file__).parents[1]
 MODULES = ["ndtorch", *(f"ndtorch.{name}" for name in nd._FRONTS)]
+PLUMBING = ("title", "extra_repr", "right_inverse", "set_fit_request")  # for files, torch and scikit-learn to call
 PREFACE = """# API reference
 
 These names are public, and later releases keep them working. Anything that begins with an underscore is private. Bad
@@ -25,12 +27,18 @@ def _public(module: str) -> Iterator[tuple[str, Any]]:
     )
 
 
+def _attributes(kind: type) -> list[str]:
+    """Those that its docstring lists."""
+    section = re.search(r"^Attributes\n-+\n(.*?)(?=\n\n|\Z)", inspect.getdoc(kind) or "", re.DOTALL | re.MULTILINE)
+    lines = section[1].splitlines() if section else []
+    return [name for line in lines if not line.startswith(" ") for name in line.partition(" : ")[0].split(", ")]
+
+
 def _row(name: str, thing: Any) -> str:
     summary = " ".join((inspect.getdoc(thing) or "").split("\n\n")[0].split()).replace("|", "\\|")
     if inspect.isclass(thing):
-        members = [
-            each for each in {**vars(thing).get("__annotations__", {}), **vars(thing)} if not each.startswith("_")
-        ]
+        found = dict.fromkeys([*_attributes(thing), *vars(thing).get("__annotations__", {}), *vars(thing)])
+        members = [each for each in found if not each.startswith("_") and each not in PLUMBING]
     else:
         members = list(inspect.signature(thing).parameters)
     return f"| `{name}` | {summary} | {', '.join(f'`{each}`' for each in members)} |"
@@ -63,6 +71,16 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
         )
         return "\n\n".join([PREFACE, *sections])
     return re.sub(r"\]\((?:\.\./)?(examples/\w+\.py|LICENSE|CITATION\.cff)\)", r"](\1.txt)", markdown)
+
+
+def on_page_content(html: str, **_: Any) -> str:
+    """Formulas become MathML, which browsers typeset with no script and no network."""
+    from latex2mathml.converter import convert
+
+    def typeset(found: re.Match[str]) -> str:
+        return convert(unescape(found[2]), display="inline" if found[1] == "span" else "block")
+
+    return re.sub(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', typeset, html, flags=re.DOTALL)
 
 
 if __name__ == "__main__":

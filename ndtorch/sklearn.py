@@ -69,6 +69,16 @@ class NondecreasingNMF(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     reconstruction_err_ : float
         The root of twice the loss, as in scikit-learn's `NMF`.
     n_components_, n_iter_, n_features_in_, feature_names_in_
+
+    References
+    ----------
+    McCormack (2025), The Nondecreasing Rank, arXiv:2509.00265.
+
+    Examples
+    --------
+    >>> X = np.outer([1.0, 2, 3], [1, 2, 2, 4])
+    >>> nd.sklearn.NondecreasingNMF(1, order="increasing", random_state=0).fit(X).components_.round(2)
+    array([[0.2, 0.4, 0.4, 0.8]])
     """
 
     # For estimators that were pickled without them.

@@ -1,6 +1,7 @@
 """Installing from each kind of source, and fitting outside the checkout. The build's tools come from the index."""
 
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -11,6 +12,15 @@ from .processes import ROOT, python
 
 pytestmark = pytest.mark.slow
 FIT = "import ndtorch as nd; print(nd._core.__file__); assert nd.factorize([[1, 2], [2, 4]], 1, seed=0).loss < 1e-12"
+
+ORDERED_FITS = """
+import ndtorch as nd
+data = nd.datasets.load_mental_health()
+print(nd._core.instruction_sets()[-1])
+for order in ("increasing", "unimodal", "convex", nd.Curve("increasing", df=4)):
+    for loss in ("gaussian", "poisson"):
+        print(nd.factorize(data.tensor, 2, [data.orders[0], order, None], loss=loss, restarts=2, seed=0).loss)
+"""
 
 
 @pytest.fixture
@@ -57,3 +67,15 @@ def test_without_a_compiler_the_install_gives_the_remedy(project, tmp_path):
         "-m", "pip", "wheel", "--no-deps", project, cwd=tmp_path, check=False, CXX="no-such-compiler", PYTHONPATH=None
     )
     assert result.returncode and "ndtorch needs a C++17 compiler: install g++" in result.stdout + result.stderr
+
+
+def test_a_processor_without_avx_runs_ordered_fits():
+    """One AVX instruction in the baseline's code would end the process. NumPy and torch choose their own code."""
+    if not (sys.platform == "linux" and platform.machine() == "x86_64"):
+        pytest.skip("needs Linux on x86-64")
+    if not (shutil.which("qemu-x86_64") or os.environ.get("CI")):
+        pytest.skip("needs qemu-user")
+    command = ["qemu-x86_64", "-cpu", "Nehalem", sys.executable, "-c", ORDERED_FITS]
+    emulated, native = (subprocess.check_output(each, text=True, cwd=ROOT).split() for each in (command, command[3:]))
+    assert emulated[0] == "baseline"
+    assert list(map(float, emulated[1:])) == pytest.approx(list(map(float, native[1:])), rel=1e-4)

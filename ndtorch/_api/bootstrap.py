@@ -58,10 +58,26 @@ def bootstrap(
     seed : int or generator, optional
         As in `factorize`, which also gets any further options.
 
+    Returns
+    -------
+    Bootstrap
+
     Warns
     -----
     ModelWarning
         If counts vary far more than their loss allows, or the data are too few for the intervals to be trusted.
+
+    References
+    ----------
+    Efron and Tibshirani (1993), An Introduction to the Bootstrap.
+
+    Examples
+    --------
+    >>> counts = np.random.default_rng(0).poisson(np.outer([10, 20, 30], [1, 2, 2, 5]))
+    >>> fit = nd.factorize(counts, 1, [None, "increasing"], loss="poisson", seed=0)
+    >>> lower, upper = nd.bootstrap(counts, fit, seed=0).cells(level=0.9)
+    >>> bool((lower < fit.expected()).all() and (fit.expected() < upper).all())
+    True
     """
     if not isinstance(fit, Factorization):
         raise TypeError(f"fit must be a Factorization, but got {type(fit).__name__}")

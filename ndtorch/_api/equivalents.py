@@ -77,6 +77,16 @@ def equivalents(fit: Factorization, *, seed: Seed = None) -> Equivalents:
     fit : Factorization
         Its number of modes times rank² may be at most 2,000, and the sum of its sizes times rank³ at most 10⁸.
     seed : int or generator, optional
+
+    Returns
+    -------
+    Equivalents
+
+    Examples
+    --------
+    >>> table = np.array([[2.0, 1], [1, 2], [3, 3]]) @ [[1, 2, 3, 4], [1, 1.5, 4, 9]]
+    >>> nd.equivalents(nd.factorize(table, 2, [None, "increasing"], seed=0), seed=0).unique
+    False
     """
     if not isinstance(fit, Factorization):
         raise TypeError(f"fit must be a Factorization, but got {type(fit).__name__}")

@@ -41,7 +41,9 @@ class Factorization:
     Attributes
     ----------
     weights : (rank,) tensor or array
+        Each component's scale.
     factors : list of (size, rank) tensors or arrays
+        One for each mode, with a column for each component.
     loss : float
         The weighted divergence over observed cells, of these very factors, without penalties.
     relative_error : float or None
@@ -49,7 +51,7 @@ class Factorization:
     explained : float or None
         1 - loss / (the loss of the best constant model). NaN if the data are constant.
     solver : str or None
-        The one that ran. This and the last two are None in a fit saved by 0.1.0.
+        The one that ran. Like `relative_error` and `explained`, it is None in a fit of format version 1.
     dispersion : float or None
         Of a negative binomial loss.
     prior_mean, prior_covariance : (rank,) and (rank, rank) tensors or arrays, or None
@@ -294,7 +296,8 @@ class Factorization:
 
         Examples
         --------
-        The paper's table is `fit.rescale({1: 7, 2: 1}, p=1, into=0)`.
+        >>> nd.factorize([[1, 3], [2, 6]], 1, seed=0).rescale({1: 1}, p=1).factors[1].ravel().round(2)
+        array([0.25, 0.75])
         """
         return Factorization(rescaled(self._restarts, norms, p, into), self._index)
 
@@ -377,5 +380,20 @@ def _from_first_release(fits: Restarts) -> dict[str, Any]:
 
 
 def load(path: PathLike) -> Factorization:
-    """Read a file written by `Factorization.save`. No code in it is run. Tensors come back on the CPU."""
+    """Read a file written by `Factorization.save`. No code in it is run. Tensors come back on the CPU.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    Factorization
+
+    Examples
+    --------
+    >>> nd.factorize([[1, 2], [2, 4]], 1, seed=0).save("fit.npz")
+    >>> nd.load("fit.npz").rank
+    1
+    """
     return Factorization(*storage.read(path))

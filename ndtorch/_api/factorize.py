@@ -124,6 +124,22 @@ def factorize(
         If the best restart reached `max_iter` with `tol > 0`.
     ModelWarning
         If the data do not determine the model.
+
+    Notes
+    -----
+    It minimises the sum over observed cells of `weight * d(data, model)`, where d is the loss, and the model is
+    `sum_r weights[r] * outer(factors[0][:, r], factors[1][:, r], ...)`.
+
+    References
+    ----------
+    McCormack (2025), The Nondecreasing Rank, arXiv:2509.00265.
+
+    Examples
+    --------
+    >>> table = np.outer([1.0, 2, 3], [1, 2, 2, 5])  # 3 samples at 4 doses
+    >>> fit = nd.factorize(table, 1, [None, "increasing"], seed=0)
+    >>> fit.rescale({1: 5}, p=np.inf).factors[1].ravel().round(3)
+    array([1., 2., 2., 5.])
     """
     arguments = Arguments(
         loss=loss,

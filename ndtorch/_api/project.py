@@ -51,6 +51,20 @@ def project(
     backend : "auto", "native", "triton" or "torch"
     max_rounds : int
         Limit of Dykstra's method. Reaching it gives a `ConvergenceWarning`.
+
+    Returns
+    -------
+    tensor or array
+        Of the shape of `x`.
+
+    References
+    ----------
+    Robertson, Wright and Dykstra (1988), Order Restricted Statistical Inference.
+
+    Examples
+    --------
+    >>> nd.project([1, 3, 2, 4], "increasing")
+    array([1. , 2.5, 2.5, 4. ])
     """
     check_order("order", order)
     checks.choice("method", method, ("auto", "exact", "dykstra"))

@@ -48,6 +48,17 @@ def read_tensor(
         Whether the first line of a .tns file gives its sizes. Needed only where it could also be a cell.
     index_base : 0 or 1, optional
         Where a .tns file's indices begin. By default at 1, unless every mode has a 0.
+
+    Returns
+    -------
+    array, tensor or labelled array
+        In the container that keeps what the file holds.
+
+    Examples
+    --------
+    >>> np.save("data.npy", np.ones((3, 4)))
+    >>> nd.read_tensor("data.npy").shape
+    (3, 4)
     """
     path = read_path("path", path)
     suffix = (Path(path.stem) if path.suffix.lower() in OPENERS else path).suffix.lower()

@@ -95,6 +95,17 @@ def from_frame(
     repeats : "error", "sum" or "mean"
         What several rows for one cell mean. "sum" adds their values, and any weights. "mean" takes their weighted
         mean, and weighs the cell by all its replicates. Both pass over rows whose value is NaN.
+
+    Returns
+    -------
+    LongTable
+
+    Examples
+    --------
+    >>> import pandas
+    >>> visits = pandas.DataFrame({"child": ["a", "a", "b"], "age": [1, 2, 2], "height": [75, 86, 88]})
+    >>> nd.from_frame(visits, ["child", "age"], "height").shape
+    (2, 2)
     """
     if not is_instance(frame := as_pandas(frame), "pandas", "DataFrame"):
         raise TypeError(f"frame must be a table of pandas, polars or Arrow, but got {type(frame).__name__}")

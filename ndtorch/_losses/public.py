@@ -31,6 +31,13 @@ class Binomial(LossParameters):
     link : "odds" or "logit"
         What the CP model is. The odds p / (1 - p) are nonnegative, like the model. Their logarithm, the logit, is for
         `signed` modes, and suits dose-response curves best.
+
+    Examples
+    --------
+    >>> shares = [[0.1, 0.5, 0.9], [0.2, 0.7, 0.95]]  # of 20 trials each
+    >>> fit = nd.factorize(shares, 1, [None, "increasing"], loss=nd.losses.Binomial(), cell_weights=20, seed=0)
+    >>> fit.expected()[0].round(1)
+    array([0.1, 0.5, 0.9])
     """
 
     __module__ = "ndtorch.losses"  # where pickles look for it
@@ -52,6 +59,12 @@ class Poisson(LossParameters):
     ----------
     link : "identity" or "log"
         What the CP model is: the mean, as with `loss="poisson"`, or its logarithm, which is for `signed` modes.
+
+    Examples
+    --------
+    >>> nd.factorize([[1, 3], [3, 1]], 1, loss=nd.losses.Poisson(), seed=0).expected().round(2)
+    array([[2., 2.],
+           [2., 2.]])
     """
 
     __module__ = "ndtorch.losses"
@@ -73,6 +86,17 @@ class Huber(LossParameters):
     ----------
     delta : float
         In the data's units. About 1.35 times the standard deviation of the ordinary noise suits most data.
+
+    References
+    ----------
+    Huber (1964), Robust estimation of a location parameter.
+
+    Examples
+    --------
+    >>> table = np.ones((5, 5))
+    >>> table[0, 0] = 3
+    >>> float(nd.factorize(table, 1, loss=nd.losses.Huber(0.01), seed=0).expected()[0, 0].round(1))
+    1.0
     """
 
     __module__ = "ndtorch.losses"
@@ -100,6 +124,16 @@ class NegativeBinomial(LossParameters):
         What `cell_weights` are. With "replicates", a cell of weight w is the mean of w counts, and its variance is
         (m + dispersion * m**2) / w. With "exposures", it is one count over w, and its variance is
         m / w + dispersion * m**2.
+
+    References
+    ----------
+    Cox and Reid (1987), Parameter orthogonality and approximate conditional inference, for the estimate.
+
+    Examples
+    --------
+    >>> counts = np.random.default_rng(0).negative_binomial(5, 0.1, (60, 40))
+    >>> round(nd.factorize(counts, 1, loss=nd.losses.NegativeBinomial(), seed=0).dispersion, 1)
+    0.2
     """
 
     __module__ = "ndtorch.losses"

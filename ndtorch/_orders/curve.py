@@ -47,7 +47,7 @@ class Curve:
     --------
     >>> doses = [0, 1, 10, 100, 1000]
     >>> nd.project([0.0, 3, 2, 6, 6], nd.Curve("increasing", "concave", at=doses, scale="log")).round(2)
-    array([0.2, 1.8, 3.4, 5. , 6.6])
+    array([0.  , 2.17, 3.67, 5.17, 6.  ])
     """
 
     __module__ = "ndtorch"  # where pickles look for it

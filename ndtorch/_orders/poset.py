@@ -28,6 +28,12 @@ class Poset:
         A count, or the labels in the order of the tensor's axis.
     relations : iterable of (lower, upper)
         Pairs of labels (of positions, when `elements` is a count). Redundant pairs are allowed.
+
+    Examples
+    --------
+    >>> treatments = nd.Poset(["placebo", "A", "B"], [("placebo", "A"), ("placebo", "B")])
+    >>> nd.project([3, 1, 5], treatments)
+    array([2., 2., 5.])
     """
 
     __module__ = "ndtorch"  # where pickles look for it

@@ -58,6 +58,12 @@ class Encoder(torch.nn.Module):
     tensor : NDTensor
     mode : int
         An unordered mode.
+
+    Examples
+    --------
+    >>> encoder = nd.nn.Encoder(nd.nn.NDTensor([100, 5, 7], 3, {2: "increasing"}), mode=0)
+    >>> encoder(torch.rand(32, 5, 7)).shape
+    torch.Size([32, 3])
     """
 
     def __init__(self, tensor: NDTensor, mode: int = 0) -> None:

@@ -44,6 +44,12 @@ class Lattice(torch.nn.Module):
     affine : bool
         Also learn an `offset` and a positive `scale`, for targets of any sign and size. The offset begins at 0. The
         scale begins at 0.001 for a tensor that is still at its random start, and at 1 for one that was fitted.
+
+    Examples
+    --------
+    >>> lattice = nd.nn.Lattice(nd.nn.NDTensor([5, 7], 3, ["increasing", "decreasing"]))
+    >>> lattice(torch.rand(32, 2)).shape
+    torch.Size([32])
     """
 
     affine = False  # for modules that were pickled without it

@@ -17,6 +17,20 @@ class Monotone(torch.nn.Module):
     The value is that of `project`. Its true gradient would keep ties tied and zeros at zero for ever, so the
     backward pass gives the gradient's projection onto the feasible directions instead. That is the true gradient
     unless descent would part a tie or lift a zero, and it vanishes just at constrained stationary points.
+
+    Parameters
+    ----------
+    order : order
+        As in `ndtorch.project`, like the next two.
+    dim : int
+    nonnegative : bool
+
+    Examples
+    --------
+    >>> layer = torch.nn.Linear(4, 1)
+    >>> layer = torch.nn.utils.parametrize.register_parametrization(layer, "weight", nd.nn.Monotone("increasing"))
+    >>> bool((layer.weight.diff() >= 0).all())
+    True
     """
 
     def __init__(self, order: ResolvedOrder = "increasing", dim: int = -1, *, nonnegative: bool = True) -> None:

@@ -30,6 +30,20 @@ class NDTensor(torch.nn.Module):
     `module(i, j, k)` looks cells up by one broadcasting index per mode, `module(cells)` by a (..., modes) tensor,
     and `module[...]` by torch's indexing. None of them builds the whole tensor. The columns of `signed` modes may be
     negative.
+
+    Parameters
+    ----------
+    shape : sequence of int
+    rank : int
+    orders : sequence with one order per mode, or dict by mode
+    device, dtype : optional
+    signed : sequence of modes
+
+    Examples
+    --------
+    >>> table = nd.nn.NDTensor([5, 7], 2, {1: "increasing"})
+    >>> bool((table.to_tensor().diff() >= 0).all())
+    True
     """
 
     signed: tuple[int, ...] = ()  # for modules that were pickled without it

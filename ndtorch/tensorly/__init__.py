@@ -96,6 +96,16 @@ def nondecreasing_parafac(
         so. A mode may be there and in one of the others too.
     tol_outer : float, optional
         `constrained_parafac`'s name for `tol`.
+
+    Returns
+    -------
+    CPTensor
+        With `return_errors`, also the list of errors.
+
+    Examples
+    --------
+    >>> nd.tensorly.nondecreasing_parafac(np.ones((3, 4, 2)), 1, {1: "increasing"}).shape
+    (3, 4, 2)
     """
     if cvg_criterion not in ("abs_rec_error", "rec_error"):
         raise TypeError(f"cvg_criterion must be 'abs_rec_error' or 'rec_error', but got {checks.shown(cvg_criterion)}")
@@ -179,10 +189,21 @@ def _error_of_loss(data: Data, shared: Arguments) -> Callable[[float], float]:
 class CP_ND(DecompositionMixin):
     """`nondecreasing_parafac` as an estimator. `options` are that function's, without `return_errors`.
 
+    Parameters
+    ----------
+    rank, orders, **options
+        As in `nondecreasing_parafac`.
+
     Attributes
     ----------
     decomposition_ : CPTensor
     errors_ : list of float
+
+    Examples
+    --------
+    >>> estimator = nd.tensorly.CP_ND(1, {1: "increasing"}, random_state=0).fit(np.ones((3, 4, 2)))
+    >>> estimator.decomposition_.shape
+    (3, 4, 2)
     """
 
     def __init__(self, rank: Any, orders: Orders = None, **options: Any) -> None:
