@@ -1,6 +1,6 @@
 """Monotone regression on tables: `Lattice.from_data`, beside gradient boosting and pytorch-lattice.
 
-Each model sees 60% of the rows, stops early on another 20%, and is tested on the rest. Errors are means over the splits.
+Each model sees 60% of the rows, stops early on another 20%, and is tested on the rest. Errors are means over splits.
 """
 
 import copy

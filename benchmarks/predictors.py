@@ -16,7 +16,7 @@ def mixed_model(
 ) -> np.ndarray:
     """A cubic spline for the mean, and a random polynomial for each subject, by statsmodels.
 
-    Its parameters come from the first `learned_from` subjects, or from all. Each subject gets its best linear predictor.
+    Its parameters come from the first `learned_from` subjects, or from all. Each gets its best linear predictor.
     """
     import statsmodels.api as sm
 

@@ -55,7 +55,8 @@ class Fold(NamedTuple):
         If the loss estimated a dispersion, they are whole negative log-likelihoods.
         """
         weights, factors = cp.weights * self.scale, cp.factors
-        groups, count = np.zeros(_MOST_GROUPS), 0
+        groups: Array = np.zeros(_MOST_GROUPS)
+        count = 0
         for cells in self.held_out():
             model, own = torch.from_numpy(cells.model(weights, factors))[None], loss.at_weights(cells.weights)
             terms = own.values(cells.values, _tamed(model, loss, training, self.scale))[0]

@@ -95,12 +95,13 @@ def _at_the_labels_of(data: Data, fit: Restarts) -> Restarts:
         given, size = data.axes[source].labels, factors[mode].shape[1]
         is_held = mode in description.fixed_modes and takes_any_coordinate(description, mode, size)
         if is_held and given is not None and set(given) != set(labels[mode] or ()):
-            plan, own = plan_of(orders[mode], size), coordinates_of(labels[mode] or ())
-            known = np.column_stack([factors[mode][0], own if plan.coordinates is None else plan.coordinates])
-            factors[mode] = rows_between(data, source, known[:, :-1], mode, description)[None]
-            place = dict(zip(labels[mode] or (), known[:, -1], strict=True))
+            factors[mode] = rows_between(data, source, factors[mode][0], mode, description)[None]
+            plan = plan_of(orders[mode], size)
+            fitted = coordinates_of(labels[mode] or ()) if plan.coordinates is None else plan.coordinates
+            assert fitted is not None
+            place = dict(zip(labels[mode] or (), fitted, strict=True))
             at = [place.get(label) if set(given) <= place.keys() else label for label in given]
-            orders[mode] = Curve(at=[each if each == each else known[0, -1] for each in _numbers(at)])
+            orders[mode] = Curve(at=[each if each == each else fitted[0] for each in _numbers(at)])
             labels[mode] = given
     moved = dataclasses.replace(description, orders=tuple(orders), labels=tuple(labels))
     return dataclasses.replace(fit, description=moved, factors=factors)

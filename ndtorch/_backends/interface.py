@@ -65,7 +65,7 @@ class Extrapolation(NamedTuple):
 
 
 class Move(NamedTuple):
-    """Extrapolate the starting point, sweep, then extrapolate and raise the result, and project it. Each part is optional."""
+    """Extrapolate the start, sweep, then extrapolate and raise the result, and project it. Each part is optional."""
 
     sweeps: int
     step: Tensor  # (restarts,): scales the gradient

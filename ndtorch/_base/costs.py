@@ -1,7 +1,7 @@
 """The cost model: what each kind of work takes on one core of a typical processor, in nanoseconds.
 
 Every choice between methods or storages is made by these numbers, and never by a clock, so that a seed repeats a fit.
-Only their ratios matter, and only to within a factor of about two. `python -m benchmarks.cost_model` measures them again.
+Only their ratios matter, to within a factor of about two. `python -m benchmarks.cost_model` measures them again.
 """
 
 from typing import NamedTuple

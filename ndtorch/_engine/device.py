@@ -54,6 +54,7 @@ def uploaded(cells: DenseCells, placement: Placement) -> DenseCells:
     def copy(array: Any, dtype: torch.dtype) -> Tensor:
         result = torch.empty(array.shape, dtype=dtype, device=placement.device)
         for box, (part, *_) in stream(DenseCells(array), placement, 0):
+            assert part is not None
             result[box] = part
         return result
 

@@ -49,10 +49,10 @@ def exchange(solver: Solver, state: State, reserves: State | None) -> Exchanged:
         own, reserves = reserves.split_off(state.ids[over])
         ended, gains[over] = _ended(solver, state.take(over), own)
         state = state.replacing(over, ended)
-    if (due := np.flatnonzero(solver.control.wants_exchange(state.control))).size:
-        if started := _trials(solver, state, due):
-            chosen, trials, own = started
-            state, reserves = state.replacing(chosen, trials), reserves.joined_with(own) if reserves else own
+    due = np.flatnonzero(solver.control.wants_exchange(state.control))
+    if due.size and (started := _trials(solver, state, due)):
+        chosen, trials, own = started
+        state, reserves = state.replacing(chosen, trials), reserves.joined_with(own) if reserves else own
     return Exchanged(state, reserves, gains)
 
 
@@ -100,7 +100,8 @@ def _trials(solver: Solver, state: State, due: Array) -> tuple[Array, State, Sta
     ]
     problem.operand.select(trials.ids)
     objective, control = problem.objective(feasible), trials.control.clone()
-    solver.control.begin_trial(control, *problem.operand.agree(to_host([objective])), iterations[own])
+    (agreed,) = problem.operand.agree(to_host([objective]))
+    solver.control.begin_trial(control, agreed, iterations[own])
     reserves = trials.updated(control=trials.control.clone(), random_columns=[])
     field(reserves.control, "lost_trials")[(is_last[own] > 0) & (field(trials.control, "converged") > 0)] = np.inf
     return due[own], trials.updated(control=control, factors=feasible, own=solver.begin(feasible, objective)), reserves

@@ -137,8 +137,8 @@ def _histories(changes: Array, n_iter: Array, losses: Array, unit: float) -> lis
     is_run = np.arange(n_iter.max()) < n_iter[:, None]
     table = np.zeros((len(losses), is_run.shape[1] + 1))
     table[:, :-1][is_run], table[:, -1] = -changes, losses
-    table = _times(table[:, :0:-1].cumsum(1)[:, ::-1], unit)
-    return [row[:count] for row, count in zip(table, n_iter.tolist(), strict=True)]
+    histories = _times(table[:, :0:-1].cumsum(1)[:, ::-1], unit)
+    return [row[:count] for row, count in zip(histories, n_iter.tolist(), strict=True)]
 
 
 def _times(losses: Array, unit: float) -> Array:

@@ -149,7 +149,7 @@ def _require_independent(names: Sequence[Hashable], design: Array) -> None:
             "them from; leave out names, ids and rare categories"
         )
     centred = design - design.mean(0)
-    unexplained = abs(np.linalg.qr(centred, "r").diagonal())
+    unexplained = abs(np.linalg.qr(centred).R.diagonal())
     is_constant = np.ptp(design, axis=0) == 0
     if (dependent := np.flatnonzero(is_constant | (unexplained <= _COLLINEAR * np.linalg.norm(centred, axis=0)))).size:
         raise ValueError(

@@ -15,6 +15,7 @@ from .frames import optional_library
 from .text import OPENERS, open_text
 from .typed import BLANKS, Cells, typed
 
+_DAMAGE = (*DAMAGE, csv.Error)
 _DELIMITERS = ",;\t|"
 _MOST_LINES_ABOVE = 200  # the header
 
@@ -49,7 +50,7 @@ def read_table(path: Path, wanted: Wanted, decimal: str | None = None) -> Any:
         if not len(cells.rows):
             raise ValueError("it has no row below its header")
         return pandas.DataFrame(typed(cells, wanted.modes, wanted.numbers, wanted.ordered, decimal, delimiter))
-    except (*DAMAGE, csv.Error) as error:
+    except _DAMAGE as error:
         raise ValueError(f"cannot read {path}: {' '.join(str(error).split())[:500] or 'it is truncated'}") from None
 
 

@@ -1,4 +1,4 @@
-"""The cells of a table, from text to numbers, dates or labels. Whatever could be read in two ways is refused by name."""
+"""The cells of a table, from text to numbers, dates or labels. What could be read in two ways is refused by name."""
 
 import re
 import unicodedata

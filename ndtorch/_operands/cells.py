@@ -22,7 +22,7 @@ class DenseCells:
 
     values: Any
     mask: Any = None  # true where observed
-    hidden: Array | None = None  # a masked array's own mask
+    hidden: Any = None  # a masked array's own mask
     weights: Any = None
     lazy: bool = False  # never to be held whole in memory
 

@@ -57,7 +57,7 @@ def iterate(solver: Solver, state: State) -> tuple[State, Array]:
 
     state = _kept(solver, state, candidate, is_accepted).updated(control=control)
     if may_rebalance:
-        scales = step_control.rebalance(control, np.where(is_accepted[:, None, None], *peaks))
+        scales = step_control.rebalance(control, np.where(is_accepted[:, None, None], peaks[0], peaks[1]))
         state = rebalanced(problem, state, scales)
     if step_control.has_drifted(control).any():
         step_control.correct(control, *problem.operand.agree(to_host([problem.objective(state.factors)])))

@@ -51,7 +51,7 @@ def kronecker_model(problem: Problem, factors: Sequence[Tensor], mode: int) -> Q
 
 
 def _weighted_gram(problem: Problem, factors: Sequence[Tensor], mode: int) -> Tensor:
-    """Where a loss is infinite at zero, its second derivative falls as the model rises, so the model's margin divides."""
+    """Where a loss is infinite at zero, its second derivative falls as the model rises, so its margin divides."""
     factor, weights = factors[mode], problem.marginal_weights[mode].to(factors[mode].dtype)
     if problem.avoids_zero:
         margin = (factor * column_sums(factors, mode)).sum(1, keepdim=True)

@@ -51,7 +51,7 @@ _FIRST_POSTERIOR = 0.1, 1e-6  # a row's first variances: a share of its column's
 
 @dataclass(frozen=True)
 class PoolState(MomentumState):
-    prior: Tensor  # (restarts, terms + rank, rank): the mean's coefficients, above a lower triangular root of the covariance
+    prior: Tensor  # (restarts, terms + rank, rank): the mean's coefficients, above the covariance's Cholesky factor
     previous_prior: Tensor
     variance: Tensor  # of the noise
     loss: Tensor

@@ -114,7 +114,7 @@ class Problem:
 
     @cached_property
     def exact_fit(self) -> float:
-        """A loss that counts as zero: a share of the magnitude, or of the spread's where a large baseline hides that."""
+        """A loss that counts as zero: a share of the magnitude, or of the spread's where a baseline hides that."""
         survey = self.operand.survey
         return _EXACT_FIT * self.magnitude * min(1.0, 1e-10 + (10 * survey.deviation / (survey.rms or 1.0)) ** 2)
 

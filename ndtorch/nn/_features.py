@@ -15,7 +15,7 @@ from .._inputs.model import read_modes
 from .._inputs.orders import per_mode
 from .._orders.poset import Poset
 
-_DIRECTIONS = {None: 0, "increasing": 1, "decreasing": -1}
+_DIRECTIONS: dict[Any, int] = {None: 0, "increasing": 1, "decreasing": -1}
 _MOST_CATEGORIES = 1 << 20
 # Quantiles crowd a little towards both ends, where a long tail would otherwise be one straight piece.
 _CROWDING = 0.5
@@ -96,7 +96,7 @@ def _categorical(name: str, codes: Array, order: Any, categories: list[Hashable]
     size = len(categories) if categories else max(int(codes.max()) + 1, 1)
     if not isinstance(order, Poset):
         return Feature(size, None, _DIRECTIONS[order], None)
-    labels = list(order.labels)
+    labels: list[Any] = list(order.labels)
     if categories and set(labels) <= set(categories):
         code_of = np.array([categories.index(label) for label in labels])
     else:

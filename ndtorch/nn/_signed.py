@@ -4,7 +4,7 @@ For features x_1 to x_F, each column of the output is
 
     offset + scale (b + sum_r w_r prod_f u_fr(x_f) - sum_s w_s prod_f v_fs(x_f) + w_0 sum_f (u_f0(x_f) - 1)),
 
-with all w, u and v nonnegative. The last term holds main effects, which products of many factors could only approximate.
+with all w, u and v nonnegative. The last term holds main effects, which long products could only approximate.
 Where the output is to rise with a feature, that feature's u rise and its v fall. So all sums push the same way, and the
 model is monotone whatever its parameters are. Terms of one sign could only reinforce one another. Morioka, Louidor and
 Bakst (2021) give their Kronecker-factored lattice terms of both signs too.
@@ -39,7 +39,7 @@ from ._release import project_and_release
 from ._tensor import require_tensor
 
 _FIRST_SPREAD = 0.05  # of the factors about one; it makes the terms differ
-# A factor is 1 + pace x its parameter. A step moves all factors of a product at once, so the pace falls with their number.
+# A factor is 1 + pace x its parameter. A step moves all factors at once, so the pace falls with their number.
 _PACE = 3.0  # over the square root of that number
 _REACH, _ROWS_WITHOUT_SMOOTHING = 2.0, 10_000  # the first is in knots
 _FIRST_WEIGHTS = 0.15  # the sum of those of one sign, in standard deviations of the target
@@ -94,13 +94,16 @@ class _Evaluation(torch.nn.Module):
         terms = torch.cat([factors[0].prod(1), (factors[1] - 1).sum(1)])
         standard = (terms.unsqueeze(-1) * weights.unsqueeze(1)).sum(0).view(x.shape[:-1] + bias.shape) + bias
         values, (low, high) = torch.addcmul(self.offset, self.scale, standard), self.bounds
-        width = None if low is None and high is None else _SOFTNESS * self.scale
         if low is not None:
-            values = low + width * torch.nn.functional.softplus((values - low) / width)
+            values = low + self._softly_positive(values - low)
         if high is not None:
-            values = high - width * torch.nn.functional.softplus((high - values) / width)
+            values = high - self._softly_positive(high - values)
         values = values.clamp_min(low) if low is not None and high is not None else values
         return values[..., 0] if self.is_vector else values
+
+    def _softly_positive(self, values: Tensor) -> Tensor:
+        width = _SOFTNESS * self.scale
+        return width * torch.nn.functional.softplus(values / width)
 
     def _places(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The two columns of the table between which each value lies, and how far from the first to the second."""
@@ -245,7 +248,7 @@ def _smoothing(size: int, rows: int) -> Array:
 
 
 def _layout(features: list[Feature], signs: Array) -> tuple[Array, Array, Poset | None]:
-    """Each entry of the table as a position in the three blocks; which entries of the lines are used; and the posets."""
+    """Each entry of the table as a position in the three blocks; which of the lines' are used; and the posets."""
     rank, chains = len(signs), [feature for feature in features if feature.direction]
     lines = chains + [feature for feature in features if not feature.direction and feature.knots is not None]
     longest = max((feature.size for feature in lines), default=0)

@@ -53,7 +53,7 @@ def test_the_command_saves_its_output_on_sigterm(tmp_path):
         from ndtorch._cli import main
         from ndtorch._engine import loop
         iterate, turns = loop.iterate_last, iter(range(1000))
-        loop.iterate_last = lambda *given: (next(turns) == 6 and os.kill(os.getpid(), signal.SIGTERM)) or iterate(*given)
+        loop.iterate_last = lambda *args: (next(turns) == 6 and os.kill(os.getpid(), signal.SIGTERM)) or iterate(*args)
         main("fit data.npy --rank 2 --tol 0 --out fit.npz".split())
     """
     assert script(code, cwd=tmp_path, check=False).returncode == -signal.SIGTERM

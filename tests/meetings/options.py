@@ -16,7 +16,7 @@ from .. import oracles
 from ..losses.cases import LOSSES
 from ..orders.cases import ORDERS
 
-# Shapes and ranks on both sides of what picks a route: 4,096 cells for stacked draws, 2**14 for sparse storage and mixed
+# Sizes on both sides of what picks a route: 4,096 cells for stacked draws, 2**14 for sparse storage and mixed
 # precision, 20,000 for gaps, 2**17 for least squares in mixed precision and a Tucker core, and ranks 16 and 40 for the
 # Kronecker approximation. At rank 40, Levenberg-Marquardt steps need a matrix.
 SIZES = {

@@ -130,7 +130,7 @@ def test_a_request_that_cannot_fit_names_what_it_needs():
         nd.factorize(data, 5, memory_limit=1000, **SHORT)
     needed = int(str(caught.value).split("at least ")[1].split()[0])
     tight = nd.factorize(data, 5, memory_limit=needed, **SHORT)
-    # The least limit leaves no room for Levenberg-Marquardt steps, so "auto" is block descent there, and has that solver's path.
+    # The least limit leaves no room for Levenberg-Marquardt steps, so "auto" takes block descent's path there.
     assert tight.solver == "hals"
     assert_same_fit(tight, nd.factorize(data, 5, solver="hals", **SHORT))
 

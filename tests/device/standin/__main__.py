@@ -1,4 +1,4 @@
-"""`python -m tests.device.standin MODULE ...` runs a module on the stand-in, as in `... ndtorch check --device cuda`."""
+"""`python -m tests.device.standin MODULE ...` runs a module on the stand-in, such as `ndtorch check`."""
 
 import runpy
 import sys

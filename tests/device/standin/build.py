@@ -33,7 +33,8 @@ OPERATORS_BY_FLAG = {
     Flag.INDEXES: "index _index_put_impl_",
     Flag.COPIES: "copy_ copy_sparse_to_sparse_",
     Flag.USES_BLAS: "mm bmm addmm addmm_ baddbmm baddbmm_ dot addmv addmv_ addbmm addbmm_",
-    Flag.WAITS: "_local_scalar_dense nonzero masked_select _unique2 unique_consecutive bincount equal repeat_interleave",
+    Flag.WAITS: "_local_scalar_dense nonzero masked_select _unique2 unique_consecutive bincount equal "
+    "repeat_interleave",
     Flag.ALLOCATES: "empty empty_strided",
 }
 
