@@ -281,7 +281,7 @@ int threads_for(Index tasks, double nanoseconds) {
         return 1;
     }
     const auto most =
-        static_cast<double>(std::min<Index>(tasks, place.team ? place.team->share() : place.threads.count));
+        static_cast<double>(std::min<Index>(tasks, place.team != nullptr ? place.team->share() : place.threads.count));
     const auto paid_at = [&](double worth) {
         return static_cast<int>(std::max(std::min(nanoseconds / worth, most), 1.0));
     };
@@ -306,6 +306,7 @@ void run_with_team(int expected_threads, void (*function)(void*), void* context)
 
 void run_job(const Job& job) {
     if (job.threads > 1) {
+        // NOLINTNEXTLINE(clang-analyzer-core.CallAndMessage): a job has several threads only where a team can form
         with_team(job.threads, [&] { place.team->run(job); });
         return;
     }

@@ -45,7 +45,7 @@ class Exchange {
     }
 
     void record(double objective, Index iteration) {
-        const double gain = std::isfinite(last_objective_) ? last_objective_ - objective : 0.0;
+        const double gain = std::isfinite(static_cast<double>(last_objective_)) ? last_objective_ - objective : 0.0;
         recent_gain_ = std::max(gain, memory * recent_gain_);
         last_objective_ = objective;
         iterations_left_ += -1;

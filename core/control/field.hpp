@@ -28,7 +28,7 @@ class Field {
         }
     }
 
-    operator double() const { return value_; }  // NOLINT(google-explicit-constructor): it stands for its number
+    operator double() const { return value_; }  // NOLINT(misc-explicit-constructor): it stands for its number
     bool is_set() const { return value_ != 0; }
     Index count() const { return value_ > 0 && value_ < 0x1p62 ? static_cast<Index>(value_) : 0; }
 

@@ -4,6 +4,8 @@ torch and its BLAS give each thread a share of a long sum, so the threads decide
 fixed, and threads only choose which of them to take.
 """
 
+import contextlib
+
 import torch
 from torch import Tensor
 
@@ -45,3 +47,12 @@ def times_transposed(left: Tensor, right: Tensor, out: Tensor | None = None) -> 
     with threads.for_blas(1):
         target[whole:] = tall[whole:] @ other.T
     return out
+
+
+def times_each(matrix: Tensor, stack: Tensor) -> Tensor:
+    """matrix @ each matrix of a stack. BLAS would cut those up if they were fewer than its threads."""
+    is_small = len(matrix) * stack.numel() <= _SMALL_PRODUCT
+    if len(stack) < _SHARES and stack.device.type == "cpu" and not is_small:
+        return torch.stack([times_transposed(matrix, each.T) for each in stack])
+    with threads.for_blas(1) if is_small else contextlib.nullcontext():
+        return torch.bmm(matrix.expand(len(stack), -1, -1), stack)

@@ -11,7 +11,7 @@ from .._backends import Block, Quadratic, Second
 from .._backends.interface import Resident
 from .._backends.portable import contractions
 from .._base.precision import widest
-from .._base.reproducible import times_transposed
+from .._base.reproducible import times_each, times_transposed
 from .._losses import Loss
 from .base import Factors, Operand, cut_anew_if_a_kernel_fails, groups_of, khatri_rao, without
 from .placement import Placement
@@ -150,5 +150,5 @@ def _times_matrix(tensor: Tensor, mode: int, matrix: Tensor) -> Tensor:
     if mode == tensor.ndim - 1:
         return times_transposed(tensor.reshape(-1, tensor.shape[-1]), matrix).view(*tensor.shape[:-1], -1)
     stacked = tensor.reshape(math.prod(tensor.shape[:mode]), tensor.shape[mode], -1)
-    product = torch.bmm(matrix.expand(len(stacked), -1, -1), stacked)
+    product = times_each(matrix, stacked)
     return product.view(*tensor.shape[:mode], len(matrix), *tensor.shape[mode + 1 :])

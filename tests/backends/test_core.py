@@ -15,6 +15,7 @@ from ndtorch._base import kernels
 from ndtorch._losses import GAUSSIAN, read_loss
 from ndtorch._operands.mixed import MixedPrecisionOperand
 from ndtorch._solvers import iteration
+from ndtorch._solvers.control import field
 
 from ..losses.cases import LOSSES
 from ..orders.cases import ORDERS
@@ -114,7 +115,14 @@ def default_call(name, **changes):
 def test_both_loops_converge_alike_with_the_defaults(name, monkeypatch):
     compiled, plans, plan_of = default_call(name), [], iteration._plan_of
     monkeypatch.setattr("ndtorch._engine.solve.compiled_loop", lambda *_: None)
-    monkeypatch.setattr(iteration, "_plan_of", lambda *given: plans.append(plan_of(*given)) or plans[-1])
+
+    def noting(solver, control):
+        """A trial of a new component may be given up at any iteration."""
+        plan = plan_of(solver, control)
+        plans.extend([plan] * int(not field(control, "is_on_trial").all()))
+        return plan
+
+    monkeypatch.setattr(iteration, "_plan_of", noting)
     in_python = default_call(name)
     assert compiled.converged and in_python.converged and compiled.solver == in_python.solver
     assert_same_fit(compiled, in_python, 3e-3)

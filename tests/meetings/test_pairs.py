@@ -92,7 +92,7 @@ def through_with_subjects(case, posed, folder):
     assert new.loss == pytest.approx(true_loss(case, posed, model_of(case, new), fit.dispersion), rel=2e-3, abs=slack)
     if case.order in ("increasing", "polygon", "spline", "log scale"):
         cells = {mode: 0 for mode in range(len(fit.shape)) if mode != 1}
-        first, last = np.asarray(new.expected())[0].reshape(fit.shape[1], -1)[[0, -1], 0]
+        first, last = np.asarray(new.expected(), float)[0].reshape(fit.shape[1], -1)[[0, -1], 0]
         if abs(last - first) > 1e-3 * abs(last):
             place = new.crossing(cells, (first + last) / 2, along=1)
             assert new.predict(cells | {1: place}) == pytest.approx((first + last) / 2, rel=1e-3, abs=1e-3 * abs(last))

@@ -73,10 +73,14 @@ def pava_kernel(rows, weights, out, FINISH, WEIGHTED, **_):
         out[...] = host_backend().chains(rows, weights if WEIGHTED else None)
 
 
-def dykstra_kernel(states, errors, stages, **_):
-    """Rows 0, 2 and 3 of a fibre's state are its target, its weights and its result."""
-    states[:, 3] = host_backend().project(PLANS[stages.data_ptr()], states[:, 0], states[:, 2].abs(), False)
-    errors.zero_()
+def dykstra_kernel(states, errors, stages, rounds, **_):
+    """Rows 0, 2 and 3 of a fibre's state are its iterate, weights and result. Many rounds give the exact one."""
+    given = PLANS[stages.data_ptr()], states[:, 0].clone(), states[:, 2].abs()
+    fitted, share = (
+        host_backend().dykstra(*given, rounds) if rounds < 100 else (host_backend().project(*given, False), 0)
+    )
+    errors[...] = share * states[:, 0].abs().amax(-1)
+    states[:, 0] = states[:, 3] = fitted
 
 
 def launcher(kernel, emulation):

@@ -242,6 +242,7 @@ C10_REGISTER_GUARD_IMPL(CUDA, Guard)
 
 namespace at {
 
+// NOLINTNEXTLINE(misc-use-internal-linkage): torch's registry looks for it by this name
 struct CUDAHooks : CUDAHooksInterface {
     explicit CUDAHooks(CUDAHooksArgs /*arguments*/) {}
     void init() const override {}
@@ -287,7 +288,7 @@ int set_tracing(int is_on) { return std::exchange(is_tracing, is_on != 0) ? 1 : 
 
 void record_launch(int64_t bytes, int64_t float64_bytes) {
     if (is_tracing) {
-        events.push_back({0, kernel, bytes, float64_bytes});
+        events.push_back({.bytes = bytes, .float64_bytes = float64_bytes});
     }
 }
 
