@@ -81,7 +81,7 @@ def _attempt_alike(solver: Solver, state: State) -> _Attempt:
     plan.problem.operand.select(state.ids)
     needs_current = field(state.control, "needs_current_objective").any()
     current = plan.problem.objective(state.factors) if needs_current else plan.length
-    is_narrowed = plan.problem is not solver.problem and solver.problem.steps_in_float32 and not plan.is_lm
+    is_narrowed = plan.problem is not solver.problem and solver.problem.steps_in_float32
     return _Attempt(
         (_step_in_float32 if is_narrowed else type(solver).step)(solver, state, plan), current, state.control
     )
@@ -99,7 +99,7 @@ def _step_in_float32(solver: Solver, state: State, plan: Plan) -> Candidate:
     def widen(tensor: Tensor) -> Tensor:
         return originals[id(tensor)] if id(tensor) in originals else tensor.to(dtype)
 
-    own = state.own.updated(previous=list(map(narrow, state.own.previous)))
+    own = state.own.mapped(narrow) if plan.is_lm else state.own.updated(previous=list(map(narrow, state.own.previous)))
     narrowed = state.updated(factors=list(map(narrow, state.factors)), own=own)
     candidate = solver.step(narrowed, plan)
     return Candidate(list(map(widen, candidate.factors)), candidate.own.mapped(widen), candidate.value)

@@ -24,8 +24,8 @@ SECONDS = {2: Second.HESSIAN, 3: Second.MAJORANT, 4: Second.DIAGONAL}
 class Compiled:
     """As much of a loss as the compiled core needs."""
 
-    def __init__(self, name, parameter):
-        self.formula = Formula(name, float(parameter))
+    def __init__(self, numbers, FORMULA, BETA, **_):
+        self.formula = Formula(FORMULA, BETA if FORMULA == "beta" else float(numbers[0]))
 
 
 def backend_for(factor):
@@ -41,17 +41,17 @@ def write(out, result):
         out[0] = torch.cat(result, 1)
 
 
-def dense_kernel(own, outer, inner, values, weights, numbers, out, FORMULA, OUTPUT, WEIGHTED, **_):
+def dense_kernel(own, outer, inner, values, weights, numbers, out, OUTPUT, WEIGHTED, **loss):
     block = Block(values.to(own.dtype), weights.to(own.dtype) if WEIGHTED else None, float(numbers[1]))
-    given, backend = (Compiled(FORMULA, numbers[0]), block, [own, outer, inner]), backend_for(own)
+    given, backend = (Compiled(numbers, **loss), block, [own, outer, inner]), backend_for(own)
     write(out, backend.dense_loss(*given) if OUTPUT == LOSS else backend.dense_terms(*given, SECONDS[OUTPUT]))
 
 
-def sparse_kernel(own, table, starts, others, values, weights, numbers, out, FORMULA, OUTPUT, WEIGHTED, ZEROS, **_):
+def sparse_kernel(own, table, starts, others, values, weights, numbers, out, OUTPUT, WEIGHTED, ZEROS, **loss):
     rest = [table.permute(1, 2, 0).contiguous()] * len(others)  # the whole table stands for each of the other modes
     shifted = others + len(table) * torch.arange(len(others), dtype=others.dtype, device="cpu")[:, None]
     cells = Csr(starts, shifted, values.to(own.dtype), weights.to(own.dtype) if WEIGHTED else None, ZEROS)
-    given, backend = (Compiled(FORMULA, numbers[0]), cells, own, rest), backend_for(own)
+    given, backend = (Compiled(numbers, **loss), cells, own, rest), backend_for(own)
     if OUTPUT == MTTKRP:
         write(out, [backend.sparse_mttkrp(*given[1:])])
     else:
