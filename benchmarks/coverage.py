@@ -139,7 +139,7 @@ def pooled(order: Order, seed: int, draws: int, subjects: int = 60, visits: int 
     is_seen = generator.permuted(np.tile(np.arange(8) < visits, (subjects, 1)), axis=1)
     data = np.where(is_seen, generator.normal(model, NOISE), np.nan)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        fit = nd.factorize(data, rank, {1: order.argument}, pooled=0, restarts=3, seed=seed, tol=1e-6)
+        fit = nd.factorize(data, rank, {1: order.argument}, pooled=0, seed=seed, tol=1e-6)
         refits = nd.bootstrap(data, fit, draws=draws, seed=seed, tol=1e-6)
     is_warned, every_cell = _has_warned(caught), dict(enumerate(np.indices(data.shape)))
 

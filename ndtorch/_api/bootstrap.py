@@ -106,7 +106,7 @@ def bootstrap(
     results = map_at_once(refit, _resampled(data, own, request, draws, generator), sharing)
     refits, dispersions = Restarts.join([part for part, _ in results]), [each for _, found in results for each in found]
     if refits.noise is not None:
-        refits = dataclasses.replace(refits, noise=refits.noise * noise_inflation(own))
+        refits = dataclasses.replace(refits, noise=_pivoted(refits.noise, own))
         refits = with_own_subjects(refits, observations(data, own, request.model.loss, limit), generator)
     if request.options.tol and refits.converged.mean() < 0.9:
         message = f"{draws - refits.converged.sum()} of {draws} refits had not converged; raise max_iter or tol"
@@ -136,6 +136,13 @@ def _check_covariates(given: Any, own: Restarts) -> None:
 def _unbiased(dispersions: Array, estimate: Any) -> Array:
     """If the draws' estimates fall short of the fit's, that falls as far short of the truth. Both are made good."""
     return dispersions * np.clip(estimate / np.median(dispersions), 1, _MOST_BIAS) ** 2
+
+
+def _pivoted(noises: Array, own: Restarts) -> Array:
+    """The basic bootstrap of a scale: the fit's estimate errs by the ratios by which the draws' estimates do."""
+    assert own.noise is not None
+    drawn = own.noise[0] * noise_inflation(own)
+    return own.noise[0] * np.divide(drawn, noises, out=np.ones_like(noises), where=noises > 0)
 
 
 def _dispersions(refits: Restarts, cells: Cells, model: Model, limit: int) -> list[float]:

@@ -46,7 +46,8 @@ _LEAST_NOISE = {torch.float32: 3e-7, torch.float64: 1e-10}  # beside the data's 
 # As a share of the start's misfit. If all that misfit counted as noise, the first posteriors would be the prior, and
 # its lesser variances would collapse before the factors had found a use for them.
 _FIRST_NOISE = 1e-3
-_FIRST_POSTERIOR = 0.1, 1e-6  # a row's first variances: a share of its column's mean square, and a least one
+# A row's first variances: a share of its column's mean square, and a least one. More would throw away a good start.
+_FIRST_POSTERIOR = 1e-4, 1e-6
 
 
 @dataclass(frozen=True)
