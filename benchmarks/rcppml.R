@@ -1,7 +1,8 @@
 # RcppML as a server, so that a race does not time the start of R. Its arguments are a folder, the rank and the threads.
 # For each line "iterations seed" it fits folder/data.mtx, writes W and H' to folder/factors, and answers.
+library(Matrix)
 arguments <- commandArgs(TRUE)
-data <- as(Matrix::readMM(file.path(arguments[1], "data.mtx")), "CsparseMatrix")
+data <- as(readMM(file.path(arguments[1], "data.mtx")), "CsparseMatrix")
 RcppML::setRcppMLthreads(as.integer(arguments[3]))
 requests <- file("stdin", "r")
 while (length(line <- readLines(requests, 1)) > 0) {

@@ -40,10 +40,11 @@ def times_transposed(left: Tensor, right: Tensor, out: Tensor | None = None) -> 
             return out.addmm_(left[:, whole:], right[:, whole:].T)
     tall, other, target = (left, right, out) if height >= width else (right, left, out.T)
     whole = len(tall) // _SHARES * _SHARES
-    if whole:
-        target[:whole] = torch.bmm(tall[:whole].unflatten(0, (_SHARES, -1)), other.T.expand(_SHARES, -1, -1)).flatten(
-            0, 1
-        )
+    pieces, others = tall[:whole].unflatten(0, (_SHARES, whole // _SHARES)), other.expand(_SHARES, -1, -1)
+    if height >= width:
+        out[:whole] = torch.bmm(pieces, others.mT).flatten(0, 1)
+    else:  # in this orientation, the copy moves whole runs of a row
+        out[:, :whole].unflatten(1, pieces.shape[:2]).copy_(torch.bmm(others, pieces.mT).transpose(0, 1))
     with threads.for_blas(1):
         target[whole:] = tall[whole:] @ other.T
     return out

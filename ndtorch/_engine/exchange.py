@@ -31,6 +31,7 @@ _CONSPICUOUS = 0.15
 # The iterations that a trial may take, by the rank, since a higher one has more optima. A conspicuous component gets
 # twice as many, and a further trial for every so many components.
 _ITERATIONS_PER_COMPONENT, _MOST_ITERATIONS, _COMPONENTS_PER_TRIAL = 1.25, 12, 10
+_MOST_SHARE_OF_A_FIT = 0.5  # of its iterations so far, for a trial of any other component; a quick fit had an easy way
 _SPLIT_OFF = 0.25  # the share of a component that a split gives to the new one
 
 
@@ -80,12 +81,13 @@ def _measured(problem: Problem, state: State) -> tuple[Array, Array]:
 
 def _trials(solver: Solver, state: State, due: Array) -> tuple[Array, State, State] | None:
     """Of the due restarts that have a component to spare: their positions, their new states, and their reserves."""
-    problem, losses = solver.problem, field(state.control, "lost_trials")[due]
-    factors = _on_host(state.factors, due)
+    problem, factors = solver.problem, _on_host(state.factors, due)
     with np.errstate(all="ignore"):
         merger = cheapest_merger(factors, max(len(cone.rays) for cone in problem.cones), problem.avoids_zero)
         unexplained = 2 * abs(field(state.control, "objective")[due]) / problem.magnitude  # a share, like the costs
-        iterations, is_last = problem.operand.agree(list(_allowance(merger, unexplained, losses, problem.rank)))
+        iterations, is_last = problem.operand.agree(
+            list(_allowance(merger, unexplained, state.control[due], problem.rank))
+        )
     if not (own := np.flatnonzero(iterations)).size:
         return None
 
@@ -114,13 +116,14 @@ def _on_host(factors: list[Tensor], positions: Array) -> list[Array]:
     return [each.astype(np.float64) for each in to_host([factor.index_select(0, index) for factor in factors])]
 
 
-def _allowance(merger: Merger, unexplained: Array, losses: Array, rank: int) -> tuple[Array, Array]:
+def _allowance(merger: Merger, unexplained: Array, control: Tensor, rank: int) -> tuple[Array, Array]:
     """The iterations that each trial may take, which are zero if none is to be made; and whether it is the last."""
     is_negligible = merger.cost < _NEGLIGIBLE * merger.typical_cost
     is_cheap = merger.cost < np.where(is_negligible, _MOST_COST_IF_NEGLIGIBLE, _MOST_COST) * unexplained
     is_conspicuous = merger.cost < _CONSPICUOUS * np.minimum(merger.typical_cost, unexplained)
     usual = min(round(_ITERATIONS_PER_COMPONENT * rank), _MOST_ITERATIONS)
-    is_last = ~is_conspicuous | ((losses + 1) * _COMPONENTS_PER_TRIAL >= rank)
+    is_cheap &= is_conspicuous | is_negligible | (usual <= _MOST_SHARE_OF_A_FIT * field(control, "n_iter"))
+    is_last = ~is_conspicuous | ((field(control, "lost_trials") + 1) * _COMPONENTS_PER_TRIAL >= rank)
     return usual * (is_cheap.astype(np.int64) + is_conspicuous), is_last
 
 

@@ -151,11 +151,10 @@ class Problem:
         gradient, gram, _ = operand.quadratic(self.loss, factors, 0)
         first, wide = factors[0], widest(operand.device)
         loss = 0.5 * self.magnitude + (first * (gradient - 0.5 * gram @ first)).sum((1, 2), dtype=wide)
-        return (
-            loss + self.penalty(factors)
-            if (loss > _LEAST_UNCANCELLED * self.magnitude).all()
-            else self.objective(factors)
-        )
+        objective = loss + self.penalty(factors)
+        if len(cancelled := (~(loss > _LEAST_UNCANCELLED * self.magnitude)).nonzero()[:, 0]):
+            objective[cancelled] = self.objective([factor[cancelled] for factor in factors])
+        return objective
 
     def quadratic(self, factors: Sequence[Tensor], mode: int) -> Quadratic:
         return self.penalised(self.operand.quadratic(self.loss, factors, mode), factors[mode], mode)
