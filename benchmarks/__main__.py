@@ -21,7 +21,6 @@ SUITE = {
     "real": (report.RACES, races.real),
     "gaussian": (report.RACES, races.gaussian),
     "poisson": (report.RACES, races.poisson),
-    "binomial": (report.RACES, races.binomial),
     "accuracy": (report.ACCURACY, accuracy.hidden),
     "subjects": (report.SUBJECTS, accuracy.new_subjects),
     "optima": (report.OPTIMA, optima.found),

@@ -97,11 +97,10 @@ def genten(problem: Problem) -> Side:
 
 def gcp_opt(problem: Problem) -> Side:
     tensor = pyttb.tensor(problem.tensor)
-    objective = Objectives.BERNOULLI_ODDS if problem.loss == "binomial" else Objectives.POISSON
 
     def run(iterations: int, seed: int) -> CP:
         start, optimizer = pyttb.ktensor(_random_factors(problem, seed)), LBFGSB(maxiter=iterations, factr=0, pgtol=0)
-        model = pyttb.gcp_opt(tensor, problem.rank, objective, optimizer, init=start, printitn=0)[0]
+        model = pyttb.gcp_opt(tensor, problem.rank, Objectives.POISSON, optimizer, init=start, printitn=0)[0]
         return model.weights, model.factor_matrices
 
     return Side("pyttb `gcp_opt`", run)

@@ -13,7 +13,7 @@ import scipy.sparse
 import tensorly
 import tensorly.datasets
 import torch
-from scipy.special import kl_div, xlogy
+from scipy.special import kl_div
 
 import ndtorch as nd
 
@@ -22,7 +22,6 @@ RISING = {1: "increasing"}
 _DIVERGENCES = {
     "gaussian": lambda data, fitted: (data - fitted) ** 2 / 2,
     "poisson": kl_div,
-    "binomial": lambda answers, odds: np.log1p(odds) - xlogy(answers, odds),
 }
 
 

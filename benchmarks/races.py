@@ -1,7 +1,6 @@
 """Races to within 0.1% of the best loss that either side finds. One rule times both."""
 
 import contextlib
-import dataclasses
 import math
 import statistics
 from collections.abc import Iterator
@@ -106,9 +105,3 @@ def poisson(device: str) -> Iterator[Row]:
     yield from race(matrix, device, peers.scikit_learn(matrix), seeds=1)
     tensor = Problem("Planted, Poisson", planted_counts((60, 50, 40), 5), 5, loss="poisson")
     yield from race(tensor, device, peers.gcp_opt(tensor))
-
-
-def binomial(device: str) -> Iterator[Row]:
-    if problems.has_real_data():
-        problem = dataclasses.replace(problems.aggression(), rank=1)  # at rank 2, seeds end at different optima
-        yield from race(problem, device, peers.gcp_opt(problem))
