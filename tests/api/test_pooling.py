@@ -181,3 +181,12 @@ def test_predict_never_builds_the_tensor():
     )
     fit = nd.factorize(stored, 1, absent="missing", restarts=1, seed=0, l2=1e-6, max_iter=20, tol=0)
     torch.testing.assert_close(fit.predict(dict.fromkeys(range(3), index)), torch.ones(len(index)), atol=0.01, rtol=0)
+
+
+def test_a_fit_says_what_was_pooled_and_known(tmp_path):
+    rng, line = np.random.default_rng(0), np.linspace(1, 2, 6)[:, None]
+    table = rng.normal(5, 1, (30, 1)) @ line.T + rng.normal(0, 0.1, (30, 6))
+    nd.factorize(table, 1, pooled=0, known={1: line}, seed=0).save(tmp_path / "fit.npz")
+    fit, plain = nd.load(tmp_path / "fit.npz"), nd.factorize(table, 1, seed=0)
+    assert (fit.pooled, list(fit.known), plain.pooled, plain.known) == (0, [1], None, {})
+    np.testing.assert_array_equal(fit.known[1], line)
