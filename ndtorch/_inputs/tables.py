@@ -15,7 +15,7 @@ from .frames import optional_library
 from .text import OPENERS, open_text
 from .typed import BLANKS, Cells, typed
 
-_DAMAGE = (*DAMAGE, csv.Error)
+_DAMAGE: tuple[type[Exception], ...] = (*DAMAGE, csv.Error)
 _DELIMITERS = ",;\t|"
 _MOST_LINES_ABOVE = 200  # the header
 
