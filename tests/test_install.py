@@ -2,11 +2,15 @@
 
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+from ndtorch import _core
 
 from .processes import ROOT, python
 
@@ -69,13 +73,37 @@ def test_without_a_compiler_the_install_gives_the_remedy(project, tmp_path):
     assert result.returncode and "ndtorch needs a C++17 compiler: install g++" in result.stdout + result.stderr
 
 
-def test_a_processor_without_avx_runs_ordered_fits():
-    """One AVX instruction in the baseline's code would end the process. NumPy and torch choose their own code."""
+def require(program):
     if not (sys.platform == "linux" and platform.machine() == "x86_64"):
         pytest.skip("needs Linux on x86-64")
-    if not (shutil.which("qemu-x86_64") or os.environ.get("CI")):
-        pytest.skip("needs qemu-user")
-    command = ["qemu-x86_64", "-cpu", "Nehalem", sys.executable, "-c", ORDERED_FITS]
-    emulated, native = (subprocess.check_output(each, text=True, cwd=ROOT).split() for each in (command, command[3:]))
+    if not (shutil.which(program) or os.environ.get("CI")):
+        pytest.skip(f"needs {program}")
+
+
+def avx_instructions(library):
+    """The mnemonic of every AVX instruction begins with a v, and that of no other instruction of a user's program."""
+    listing = subprocess.check_output(["objdump", "--disassemble", "--no-show-raw-insn", library], text=True)
+    return set(re.findall(r"^ *[0-9a-f]+:\t(v\w+)", listing, flags=re.MULTILINE))
+
+
+def test_no_code_that_every_processor_loads_has_an_avx_instruction():
+    require("objdump")
+    module = Path(_core.__file__)
+    assert avx_instructions(module.with_name("libkernels_avx2.so"))
+    assert not avx_instructions(module.with_name("libkernels_baseline.so"))
+    assert not avx_instructions(module)
+
+
+def test_a_processor_without_avx_runs_ordered_fits():
+    """One AVX instruction in the baseline's code would end the process. NumPy and torch choose their own code."""
+    require("qemu-x86_64")
+    emulator, command = ["qemu-x86_64", "-cpu", "Nehalem"], [sys.executable, "-c", ORDERED_FITS]
+    if "OPENBLAS_CORETYPE" in os.environ:
+        numpy_alone = subprocess.run([*emulator, sys.executable, "-c", "import numpy"], check=False)
+        if numpy_alone.returncode:
+            pytest.skip("OPENBLAS_CORETYPE holds NumPy to instructions that the emulated processor lacks")
+    emulated, native = (
+        subprocess.check_output(each, text=True, cwd=ROOT).split() for each in (emulator + command, command)
+    )
     assert emulated[0] == "baseline"
     assert list(map(float, emulated[1:])) == pytest.approx(list(map(float, native[1:])), rel=1e-4)
