@@ -143,6 +143,9 @@ Policy Reader::policy(nb::handle record) {
         policy.work = {field<double>(work, "block_descent"), field<double>(work, "lm_iteration"),
                        field<double>(work, "lm_step"), field<Index>(work, "warm_up")};
     }
+    if (!record.attr("early_exchanges_from").is_none()) {
+        policy.early_exchanges_from = field<Index>(record, "early_exchanges_from");
+    }
     return policy;
 }
 

@@ -72,6 +72,16 @@ class StepControl {
         }
     }
 
+    void give_up_exchanges(nb::handle rows, nb::handle is_chosen) const {
+        Table table(rows);
+        const bool* chosen = table.column<bool>(is_chosen, Access::read);
+        for (Index i = 0; i < table.restarts; ++i) {
+            if (chosen[i]) {
+                table.controls[i].give_up_exchanges(policy_);
+            }
+        }
+    }
+
     void begin_trial(nb::handle rows, nb::handle objectives, nb::handle most_iterations) const {
         Table table(rows);
         const double* given = table.column<double>(objectives, Access::read);
@@ -127,6 +137,7 @@ void bind_step_control(nb::module_& module) {
         .def("judge", &StepControl::judge)
         .def("rebalance", &StepControl::rebalance)
         .def("correct", &StepControl::correct)
+        .def("give_up_exchanges", &StepControl::give_up_exchanges)
         .def("begin_trial", &StepControl::begin_trial)
         .def("end_trial", &StepControl::end_trial)
         .def("wants_exchange", &StepControl::ask<&Control::wants_exchange>)

@@ -103,6 +103,7 @@ Verdict Control::judge(const Policy& policy, Evaluation found) {
     if (is_accepted) {
         step_.lengthen();
         momentum_.accept();
+        exchange_.record_accepted_step(-change, objective());
     } else {
         momentum_.reject();
     }
@@ -142,10 +143,32 @@ void Control::rebalance(const Policy& policy, ColumnTable peaks) {
     }
 }
 
-bool Control::wants_exchange(const Policy& policy) const {
-    const bool is_due = has_ended(policy) ? stopping_.has_converged() : iterations() % Exchange::period == 0;
+bool Control::is_near_the_end(const Policy& policy) const {
+    if (has_ended(policy)) {
+        return stopping_.has_converged();
+    }
+    const std::optional<Index> from = policy.early_exchanges_from;
+    return from && iterations() >= *from && exchange_.has_nearly_converged();
+}
+
+void Control::give_up_exchanges(const Policy& policy) {
+    if (is_near_the_end(policy)) {
+        exchange_.give_up_at(objective());
+    }
+}
+
+bool Control::may_exchange(const Policy& policy) const {
     const bool can_gain = objective() < 0 || Exchange::goal_from(policy.tolerance, objective()) > 0;
-    return exchange_.is_open() && is_due && can_gain && iterations() > 0 && policy.tolerance.relative > 0;
+    return exchange_.is_open() && can_gain && iterations() > 0 && policy.tolerance.relative > 0;
+}
+
+bool Control::is_due_for_exchange(const Policy& policy) const {
+    return is_near_the_end(policy) && !exchange_.has_given_up_near(objective()) && may_exchange(policy);
+}
+
+bool Control::wants_exchange(const Policy& policy) const {
+    const bool is_crawling = !has_ended(policy) && iterations() % Exchange::period == 0;
+    return is_due_for_exchange(policy) || (is_crawling && may_exchange(policy));
 }
 
 void Control::begin_trial(const Policy& policy, double objective, Index most_iterations) {
@@ -166,7 +189,7 @@ bool Control::end_trial(const Policy& policy, const Control& reserve, double obj
     const Index iteration = iterations();
     *this = reserve;
     stopping_.resume_at(iteration);
-    exchange_.lose(stopping_.has_converged());
+    exchange_.lose(reserve.is_near_the_end(policy));
     return false;
 }
 

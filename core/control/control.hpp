@@ -7,7 +7,8 @@
 //     rebalance  every fifth iteration, how to rescale or reinitialize components
 //     correct    if `has_drifted`, take note of the objective as computed from the cells
 //
-// Between iterations, ndtorch/_engine/exchange.py calls `begin_trial` if it `wants_exchange`, and later `end_trial`.
+// Between iterations, ndtorch/_engine/exchange.py answers a restart that `wants_exchange`. It calls `give_up_exchanges`,
+// or `begin_trial` and later `end_trial`.
 #pragma once
 
 #include <optional>
@@ -37,6 +38,7 @@ struct Policy {
     bool has_tucker_core;
     Kronecker kronecker;
     std::optional<Work> work;
+    std::optional<Index> early_exchanges_from;
 };
 
 // The coming iteration.
@@ -85,7 +87,11 @@ class Control {
         return stopping_.has_stopped() || has_collapsed || exchange_.is_decided();
     }
 
+    // Whether the compiled loop may take another iteration without Python.
+    bool can_go_on(const Policy& policy) const { return !has_ended(policy) && !is_due_for_exchange(policy); }
+
     bool wants_exchange(const Policy& policy) const;
+    void give_up_exchanges(const Policy& policy);
     void begin_trial(const Policy& policy, double objective, Index most_iterations);
     // With both objectives as computed from the cells. Returns whether it has won; otherwise it becomes the reserve.
     bool end_trial(const Policy& policy, const Control& reserve, double objective, double of_reserve);
@@ -102,6 +108,9 @@ class Control {
   private:
     double change_to(const Policy& policy, Evaluation found);
     void adapt_block_descent(bool is_accepted);
+    bool is_near_the_end(const Policy& policy) const;
+    bool may_exchange(const Policy& policy) const;
+    bool is_due_for_exchange(const Policy& policy) const;
 
     TrackedObjective objective_;
     Stopping stopping_;

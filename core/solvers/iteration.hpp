@@ -40,7 +40,7 @@ class Iteration {
         read_factors(state.factors.modes, restart, factors_);
         read_factors(state.previous, restart, previous_);
         read_factors(state.multipliers, restart, multipliers_);
-        for (Index done = 0; done < iterations && !control.has_ended(policy_); ++done) {
+        for (Index done = 0; done < iterations && control.can_go_on(policy_); ++done) {
             changes[done] = iterate(control);
         }
         state.controls[restart] = control;

@@ -66,7 +66,7 @@ class RestartLoop final : public Loop {
         std::vector<Index> running;
         for (Index restart = 0; restart < state.factors.restarts; ++restart) {
             const Control& control = state.controls[restart];
-            if (!control.has_ended(problem_.policy) && control.iterations() < limits.last) {
+            if (control.can_go_on(problem_.policy) && control.iterations() < limits.last) {
                 running.push_back(restart);
             }
         }

@@ -160,6 +160,7 @@ class Policy(NamedTuple):
     kronecker: Kronecker = Kronecker.NEVER
     work: Work | None = None  # if it takes Levenberg-Marquardt steps
     has_tucker_core: bool = False
+    early_exchanges_from: int | None = None  # the iteration from which it may ask for one before it has converged
 
 
 class Sorting(NamedTuple):

@@ -18,7 +18,7 @@ from .._base.transfer import to_device, to_host, upload
 from .._base.types import Array
 from .._solvers.control import field
 from .._solvers.problem import Problem
-from .._solvers.redundancy import Merger, cheapest_merger
+from .._solvers.redundancy import Merger, cheapest_merger, iterations_of_a_hard_fit, iterations_of_a_trial
 from .._solvers.solver import Solver
 from .._solvers.state import State
 
@@ -28,10 +28,8 @@ _MOST_NEW_SHARE = 0.3  # of an average component, for the new one
 _MOST_COST, _MOST_COST_IF_NEGLIGIBLE, _NEGLIGIBLE = 0.5, 10, 1e-3
 # A component that costs this share of a typical one, and of the objective, is likely to be redundant.
 _CONSPICUOUS = 0.15
-# The iterations that a trial may take, by the rank, since a higher one has more optima. A conspicuous component gets
-# twice as many, and a further trial for every so many components.
-_ITERATIONS_PER_COMPONENT, _MOST_ITERATIONS, _COMPONENTS_PER_TRIAL = 1.25, 12, 10
-_MOST_SHARE_OF_A_FIT = 0.5  # of its iterations so far, for a trial of any other component; a quick fit had an easy way
+# A conspicuous component gets trials that are twice as long, and a further one for every so many components.
+_COMPONENTS_PER_TRIAL, _MOST_TRIALS = 10, 3
 _SPLIT_OFF = 0.25  # the share of a component that a split gives to the new one
 
 
@@ -50,10 +48,10 @@ def exchange(solver: Solver, state: State, reserves: State | None) -> Exchanged:
         own, reserves = reserves.split_off(state.ids[over])
         ended, gains[over] = _ended(solver, state.take(over), own)
         state = state.replacing(over, ended)
-    due = np.flatnonzero(solver.control.wants_exchange(state.control))
-    if due.size and (started := _trials(solver, state, due)):
-        chosen, trials, own = started
-        state, reserves = state.replacing(chosen, trials), reserves.joined_with(own) if reserves else own
+    if (due := np.flatnonzero(solver.control.wants_exchange(state.control))).size:
+        state, own = _with_trials(solver, state, due)
+        if own:
+            reserves = reserves.joined_with(own) if reserves else own
     return Exchanged(state, reserves, gains)
 
 
@@ -79,8 +77,8 @@ def _measured(problem: Problem, state: State) -> tuple[Array, Array]:
     return objective, objective - penalty
 
 
-def _trials(solver: Solver, state: State, due: Array) -> tuple[Array, State, State] | None:
-    """Of the due restarts that have a component to spare: their positions, their new states, and their reserves."""
+def _with_trials(solver: Solver, state: State, due: Array) -> tuple[State, State | None]:
+    """Put on trial the due restarts that have a component to spare. Returns their reserves too."""
     problem, factors = solver.problem, _on_host(state.factors, due)
     with np.errstate(all="ignore"):
         merger = cheapest_merger(factors, max(len(cone.rays) for cone in problem.cones), problem.avoids_zero)
@@ -88,8 +86,11 @@ def _trials(solver: Solver, state: State, due: Array) -> tuple[Array, State, Sta
         iterations, is_last = problem.operand.agree(
             list(_allowance(merger, unexplained, state.control[due], problem.rank))
         )
+    state, gives_up = state.updated(control=state.control.clone()), np.zeros(len(state), bool)
+    gives_up[due] = is_last
+    solver.control.give_up_exchanges(state.control, gives_up)
     if not (own := np.flatnonzero(iterations)).size:
-        return None
+        return state, None
 
     trials = state.take(due[own])
     merged = [factor[own] for factor in merger.applied_to(factors)]
@@ -105,8 +106,8 @@ def _trials(solver: Solver, state: State, due: Array) -> tuple[Array, State, Sta
     (agreed,) = problem.operand.agree(to_host([objective]))
     solver.control.begin_trial(control, agreed, iterations[own])
     reserves = trials.updated(control=trials.control.clone(), random_columns=[])
-    field(reserves.control, "lost_trials")[(is_last[own] > 0) & (field(trials.control, "converged") > 0)] = np.inf
-    return due[own], trials.updated(control=control, factors=feasible, own=solver.begin(feasible, objective)), reserves
+    trials = trials.updated(control=control, factors=feasible, own=solver.begin(feasible, objective))
+    return state.replacing(due[own], trials), reserves
 
 
 def _on_host(factors: list[Tensor], positions: Array) -> list[Array]:
@@ -121,10 +122,10 @@ def _allowance(merger: Merger, unexplained: Array, control: Tensor, rank: int) -
     is_negligible = merger.cost < _NEGLIGIBLE * merger.typical_cost
     is_cheap = merger.cost < np.where(is_negligible, _MOST_COST_IF_NEGLIGIBLE, _MOST_COST) * unexplained
     is_conspicuous = merger.cost < _CONSPICUOUS * np.minimum(merger.typical_cost, unexplained)
-    usual = min(round(_ITERATIONS_PER_COMPONENT * rank), _MOST_ITERATIONS)
-    is_cheap &= is_conspicuous | is_negligible | (usual <= _MOST_SHARE_OF_A_FIT * field(control, "n_iter"))
-    is_last = ~is_conspicuous | ((field(control, "lost_trials") + 1) * _COMPONENTS_PER_TRIAL >= rank)
-    return usual * (is_cheap.astype(np.int64) + is_conspicuous), is_last
+    is_cheap &= is_conspicuous | is_negligible | (field(control, "n_iter") >= iterations_of_a_hard_fit(rank))
+    most_trials = min(rank / _COMPONENTS_PER_TRIAL, _MOST_TRIALS)
+    is_last = ~is_conspicuous | (field(control, "lost_trials") + 1 >= most_trials)
+    return iterations_of_a_trial(rank) * (is_cheap.astype(np.int64) + is_conspicuous), is_last
 
 
 def _new_columns(merged: list[Array], component: Array, state: State, residual: Array) -> list[Array]:

@@ -55,6 +55,9 @@ class StepControl:
     def correct(self, table: Tensor, exact_objectives: Array) -> None:
         self._compiled.correct(table.numpy(), _doubles(exact_objectives))
 
+    def give_up_exchanges(self, table: Tensor, is_chosen: Array) -> None:
+        self._compiled.give_up_exchanges(table.numpy(), is_chosen)
+
     def begin_trial(self, table: Tensor, objectives: Array, most_iterations: Array) -> None:
         self._compiled.begin_trial(table.numpy(), _doubles(objectives), most_iterations.astype(np.int64))
 

@@ -28,6 +28,17 @@ _POWER_ITERATIONS = 2
 _RIDGE = 1e-13  # beside cosines, so that terms which are exactly dependent have an inverse
 _TINY = 1e-150
 _LEAST_MARGIN = 1e-12  # as a share of the whole model
+_ITERATIONS_PER_COMPONENT, _MOST_ITERATIONS = 1.25, 12  # of a trial, since a higher rank has more optima
+
+
+def iterations_of_a_trial(rank: int) -> int:
+    """That a model usually gets, after a merger, to reach a lower objective."""
+    return min(round(_ITERATIONS_PER_COMPONENT * rank), _MOST_ITERATIONS)
+
+
+def iterations_of_a_hard_fit(rank: int) -> int:
+    """A quicker fit had an easy way to its optimum, and a trial would add more than half to its work."""
+    return 2 * iterations_of_a_trial(rank)
 
 
 class Merger(NamedTuple):

@@ -15,6 +15,7 @@ from .._losses import Loss
 from .._orders.plan import Plan as OrderPlan
 from .control import StepControl
 from .problem import Problem
+from .redundancy import iterations_of_a_hard_fit
 from .state import Candidate, MomentumState, Plan, SolverState, State
 
 # A component of so many times the greatest datum has diverged. The rest of the dtype's range is left for its norms.
@@ -44,7 +45,12 @@ class Solver(ABC):
         problem, operand = self.problem, self.problem.operand
         greatest_datum = max(operand.survey.high, -operand.survey.low, operand.unit) / operand.unit
         greatest = min(_DIVERGENCE[operand.dtype] * greatest_datum, torch.finfo(operand.dtype).max / _HEADROOM)
-        return Policy(self.tolerance, greatest, rebalances=len(problem.free_modes) > 1 and not problem.penalties)
+        return Policy(
+            self.tolerance,
+            greatest,
+            rebalances=len(problem.free_modes) > 1 and not problem.penalties,
+            early_exchanges_from=iterations_of_a_hard_fit(problem.rank) if problem.exchanges else None,
+        )
 
     @cached_property
     def control(self) -> StepControl:

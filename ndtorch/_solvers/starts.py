@@ -25,7 +25,7 @@ _ALS_ITERATIONS = 25
 _LIFT = 0.01  # of a typical entry: what keeps a start away from a model of zero
 _ALS_RIDGE = 0.75, 1e-20  # a power of the dtype's precision, as a share of the trace; and a least one
 _STAND_IN = 0.1  # times a random column, for one that the projection left at zero
-_DOMINANT, _OVERWHELMING = 0.5, 0.015  # what a rank-one term may leave, as a share of the data's norm
+_DOMINANT = 0.015  # the share of the data's norm that such a term may leave. Above it, random starts do as well
 
 
 class _Dominant(NamedTuple):
@@ -76,15 +76,15 @@ class Starts:
         return [torch.from_numpy(each).to(operand.dtype).to(operand.device) for each in columns]
 
     def _with_dominant_term(self, random: list[Tensor], ids: range) -> list[Tensor]:
-        """If one rank-one term is most of the data, it becomes the last component, and the others begin at the size of
-        what it leaves. Random components would share that term among them, and then be stuck on a plateau.
+        """If one rank-one term is nearly all of the data, it becomes the last component, and the others begin at the
+        size of what it leaves. Random components would share that term among them, and then be stuck on a plateau.
 
-        Such restarts differ less, so only half begin this way, or three quarters if the term is nearly all the data.
+        Such restarts tend to end at one optimum, which need not be the best. So only every other one begins this way.
         """
         dominant = self._dominant_term
         if dominant is None:
             return random
-        is_chosen = np.array(ids) % 4 != 3 if dominant.residual < _OVERWHELMING else np.array(ids) % 2 == 0
+        is_chosen = np.array(ids) % 2 == 0
         chosen = upload(torch.from_numpy(is_chosen), random[0].device)[:, None, None]
         shrinking = dominant.residual ** (1 / len(random))
         return [
