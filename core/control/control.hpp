@@ -7,8 +7,8 @@
 //     rebalance  every fifth iteration, how to rescale or reinitialize components
 //     correct    if `has_drifted`, take note of the objective as computed from the cells
 //
-// Between iterations, ndtorch/_engine/exchange.py answers a restart that `wants_exchange`. It calls `give_up_exchanges`,
-// or `begin_trial` and later `end_trial`.
+// Between iterations, ndtorch/_engine/exchange.py answers a restart that `wants_exchange`. It calls
+// `give_up_exchanges`, or `begin_trial` and later `end_trial`.
 #pragma once
 
 #include <optional>

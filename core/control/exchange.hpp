@@ -16,7 +16,6 @@ namespace ndtorch {
 
 class Exchange {
   public:
-
     static constexpr Index period = 200;  // iterations; most restarts end within the first
 
     bool is_open() const { return losses_ < infinity && !is_on_trial(); }

@@ -25,7 +25,7 @@ from .._solvers.state import State
 _MOST_NEW_SHARE = 0.3  # of an average component, for the new one
 # A component is worth a trial if merging it costs a small share of the objective. It may cost more if that is still
 # next to nothing beside a typical component's cost, since the merger's cost is then mostly made good at once.
-_MOST_COST, _MOST_COST_IF_NEGLIGIBLE, _NEGLIGIBLE = 0.5, 10, 1e-3
+_MOST_COST, _MOST_COST_IF_NEGLIGIBLE, _NEGLIGIBLE = 0.3, 10, 1e-3
 # A component that costs this share of a typical one, and of the objective, is likely to be redundant.
 _CONSPICUOUS = 0.15
 # A conspicuous component gets trials that are twice as long, and a further one for every so many components.
