@@ -91,7 +91,9 @@ def test_pooling_waits_once_for_its_rows(per_iteration):
     assert counts.launches <= 600 and counts.waits <= 2
 
 
-@pytest.mark.parametrize(("cells", "rank"), [(500_000, 8), (100_000, 50)])
+@pytest.mark.parametrize(
+    ("cells", "rank"), [(500_000, 8), (100_000, 50), pytest.param(10**7, 8, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("loss", ["gaussian", "poisson"])
 def test_sparse_data_write_nothing_per_cell_and_neither_sort_nor_use_atomics(per_iteration, loss, cells, rank):
     indices = torch.from_numpy(np.random.default_rng(0).integers(0, 500, (3, cells)))

@@ -23,6 +23,8 @@ _LONGEST_FUSED_CHAIN = 1 << 16
 _LONGEST_FUSED_FIBRE = 1 << 14  # for Dykstra's method
 _OUTPUTS = {Second.HESSIAN: TERMS, Second.DIAGONAL: DIAGONAL, Second.MAJORANT: MAJORANT}
 _FEW_CELLS = 1 << 12  # the portable code takes so few within any memory limit
+# How closely a kernel must agree with the portable code. A float32 Hessian's operands may be rounded to 11 bits.
+_AGREEMENT, _TF32_AGREEMENT = 1e-3, 1e-2
 
 
 def _or_portable(method: Method) -> Method:
@@ -68,8 +70,11 @@ class TritonBackend(Backend):
         tiny = probes.probe(method.__name__, arguments)
         results = method(self, *tiny), getattr(Backend(self._host), method.__name__)(*tiny)
         ours, theirs = ([each] if isinstance(each, Tensor) else list(each) for each in results)
-        for found, expected in zip(ours, theirs, strict=True):
-            if not torch.allclose(found.double(), expected.double(), 1e-2, 1e-4 * (1 + float(expected.abs().max()))):
+        for position, (found, expected) in enumerate(zip(ours, theirs, strict=True)):
+            is_hessian = method.__name__ in ("dense_terms", "sparse_terms") and position == 1
+            relative = _TF32_AGREEMENT if is_hessian and found.dtype == torch.float32 else _AGREEMENT
+            absolute = 1e-4 * (1 + float(expected.abs().max()))
+            if not torch.allclose(found.double(), expected.double(), relative, absolute):
                 raise launches.LaunchError(f"Triton's {method.__name__} kernel gives a wrong result on {found.device}")
         self._checked.add(variant)
 
