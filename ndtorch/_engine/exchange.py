@@ -49,9 +49,9 @@ def exchange(solver: Solver, state: State, reserves: State | None) -> Exchanged:
         ended, gains[over] = _ended(solver, state.take(over), own)
         state = state.replacing(over, ended)
     if (due := np.flatnonzero(solver.control.wants_exchange(state.control))).size:
-        state, own = _with_trials(solver, state, due)
-        if own:
-            reserves = reserves.joined_with(own) if reserves else own
+        state, added = _with_trials(solver, state, due)
+        if added:
+            reserves = reserves.joined_with(added) if reserves else added
     return Exchanged(state, reserves, gains)
 
 
