@@ -35,7 +35,8 @@ if(MSVC)
 else()
   target_compile_options(settings INTERFACE -fno-math-errno -fno-trapping-math -Wno-psabi)
 endif()
-if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU") # at -O3, the build would take half as long again for no gain
+# At -O3, the build would take half as long again for no gain.
+if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND NOT CMAKE_BUILD_TYPE STREQUAL "Debug")
   set(optimization -O2 -fno-inline-functions -ftree-vectorize -fvect-cost-model=dynamic)
 endif()
 if(NDTORCH_SANITIZE)

@@ -39,11 +39,14 @@ def project(tmp_path):
 @pytest.mark.parametrize("source", ["wheel of an sdist", "git"])
 def test_an_install_fits_outside_the_checkout(source, project, tmp_path):
     site = tmp_path / "site"
+    settings = []
     if source == "git":
         author = ["-c", "user.name=test", "-c", "user.email=test@example.invalid", "-c", "commit.gpgsign=false"]
         for command in (["init", "-q"], ["add", "."], [*author, "commit", "-qm", "test"]):
             subprocess.run(["git", *command], cwd=project, check=True)
         requirement = f"git+{project.as_uri()}"
+        # The other case builds with the defaults. This one covers the debug build, which compiles much sooner.
+        settings = ["-Ccmake.build-type=Debug", "-Ccmake.define.CMAKE_CXX_FLAGS_DEBUG=-O0"]
     else:  # `build` makes an sdist, and the wheel from that
         python("-m", "build", "-o", tmp_path, project, cwd=tmp_path, timeout=900, PYTHONPATH=None)
         (requirement,) = tmp_path.glob("ndtorch-*.whl")
@@ -55,6 +58,7 @@ def test_an_install_fits_outside_the_checkout(source, project, tmp_path):
         "--no-deps",
         "--target",
         site,
+        *settings,
         requirement,
         cwd=tmp_path,
         timeout=900,

@@ -104,6 +104,7 @@ def test_too_few_subjects_are_named():
 
 @pytest.mark.parametrize("baseline", [310, 1e4])
 @pytest.mark.parametrize("backend", ["native", "torch"])
+@pytest.mark.quick_cases(1)
 def test_a_baseline_does_not_widen_a_subjects_interval(baseline, backend):
     rng = np.random.default_rng(0)
     data = baseline + rng.normal(0, 0.2, (400, 1)) + rng.normal(0, 0.3, (400, 6))

@@ -23,6 +23,7 @@ def subjects(count=200, hidden=0.7, seed=0):
     return np.where(rng.random(whole.shape) < hidden, np.nan, whole), whole
 
 
+@pytest.mark.slow
 def test_with_known_columns_it_is_the_maximum_likelihood_of_a_mixed_model():
     data, _ = subjects(60, 0.5)
 

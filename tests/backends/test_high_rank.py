@@ -64,6 +64,7 @@ ROW_BY_ROW = {
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 @pytest.mark.parametrize("options", ROW_BY_ROW.values(), ids=ROW_BY_ROW)
 @pytest.mark.filterwarnings("ignore::ndtorch.ModelWarning")
+@pytest.mark.quick_cases(6)
 def test_rows_solved_one_by_one_end_where_exact_steps_gain_nothing(instruction_set, options, dtype):
     data = scattered_counts(SEEN.shape, 3, 0.4)
     fit = nd.factorize(data.astype(dtype), 3, restarts=1, seed=0, **options)
@@ -73,6 +74,7 @@ def test_rows_solved_one_by_one_end_where_exact_steps_gain_nothing(instruction_s
 
 
 @pytest.mark.parametrize("shape", [(150, 120), (3, 250_000)], ids=["short rows", "rows too long to keep"])
+@pytest.mark.quick_cases(1)
 def test_the_loss_that_comes_with_the_rows_is_the_true_one(instruction_set, shape):
     data, seen = scattered_counts(shape, 3, 0.4), []
     options = {"loss": "poisson", "restarts": 1, "seed": 0, "max_iter": 12, "tol": 0}
@@ -96,7 +98,7 @@ def test_a_row_too_long_to_keep_gets_the_same_step(instruction_set):
 
 @pytest.mark.parametrize("loss", ["poisson", 1.5, nd.losses.Huber(3.0)], ids=str)
 @pytest.mark.parametrize("backend", ["native", "torch"])
-@pytest.mark.quick_cases(3)
+@pytest.mark.quick_cases(1)
 def test_the_kronecker_approximation_ends_where_the_true_hessian_does(monkeypatch, loss, backend):
     orders = [None, "increasing", None]
     data = np.random.default_rng(0).poisson(200 * planted(0, (30, 28, 26), 3, orders)[1]) * 1.0

@@ -159,7 +159,7 @@ class Counted:
 
 
 @pytest.mark.parametrize("options", [{}, {"loss": "poisson"}, {"pooled": 0}])
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 def test_a_file_eight_times_the_limit_is_read_along_its_chunks(options, tmp_path):
     values, limit = np.random.default_rng(0).random((128, 128, 128)), 2 << 20
     settings = {

@@ -71,7 +71,7 @@ def test_a_long_convex_fit_meets_the_conditions_of_optimality(trend, noise):
 
 
 @every_shape
-@pytest.mark.quick_cases(9)
+@pytest.mark.quick_cases(4)
 def test_derivatives_in_every_mode(trend, curvature, df):
     rng = np.random.default_rng(2)
     curve = nd.Curve(trend, curvature, df=df, at=rng.permutation(np.cumsum(rng.random(9) + 0.1)))

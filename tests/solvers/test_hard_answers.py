@@ -62,6 +62,7 @@ def test_unimodal_projection_beside_huge_values(backend, device):
 
 @pytest.mark.parametrize("order", [None, "increasing"])
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.quick_cases(1)
 def test_under_wide_weights_converged_means_that_mu_gains_nothing(seed, order):
     rng = np.random.default_rng(seed)
     data, weights = rng.poisson(20 * planted(seed, (12, 10, 8), 3)[1]), 10 ** rng.uniform(-6, 6, (12, 10, 8))
